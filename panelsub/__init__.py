@@ -1,0 +1,1 @@
+"""Panel regressions with unobserved groups, each moved by its own factors."""

@@ -1,0 +1,117 @@
+"""Errors and warnings. Every error about input is a ``ValueError``.
+
+Examples
+--------
+Silence one kind of warning, or turn all the fragility warnings into errors:
+
+>>> import warnings
+>>> from panelsub.exceptions import FragileFitWarning, ShortPanelWarning
+>>> with warnings.catch_warnings():
+...     warnings.simplefilter("error", FragileFitWarning)
+...     warnings.simplefilter("ignore", ShortPanelWarning)
+"""
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning as _StatsmodelsConvergenceWarning
+
+__all__ = [
+    "AbsorbedRegressorError",
+    "CollinearityError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DuplicateRowsError",
+    "FormulaError",
+    "FragileFitWarning",
+    "InputError",
+    "LoadError",
+    "MissingDataError",
+    "OverfitWarning",
+    "PanelsubWarning",
+    "RivalSolutionWarning",
+    "RunawayInterceptWarning",
+    "SelectionWarning",
+    "ShortPanelWarning",
+    "StructureError",
+    "TimeError",
+    "WeakFactorWarning",
+]
+
+
+class InputError(ValueError):
+    """An argument or the data cannot be used. The base of all the package's errors."""
+
+
+class DataError(InputError):
+    """A column is missing, unreadable, infinite or too large."""
+
+
+class DuplicateRowsError(DataError):
+    """An entity has two rows for one period."""
+
+
+class MissingDataError(DataError):
+    """Values are missing and ``missing="raise"`` was asked for."""
+
+
+class TimeError(DataError):
+    """The time column cannot be read as periods, or can be read in two ways."""
+
+
+class FormulaError(InputError):
+    """The formula cannot be evaluated."""
+
+
+class CollinearityError(InputError):
+    """A regressor is a linear combination of others."""
+
+
+class AbsorbedRegressorError(CollinearityError):
+    """The effects or factors leave a regressor no variation."""
+
+
+class StructureError(InputError):
+    """The data cannot carry this many groups or factors."""
+
+
+class LoadError(InputError):
+    """A saved file is damaged, foreign, or from a newer version."""
+
+
+class PanelsubWarning(UserWarning):
+    """The base of all the package's warnings."""
+
+
+class DataWarning(PanelsubWarning):
+    """The data were usable, but may not say what was meant."""
+
+
+class ConvergenceWarning(PanelsubWarning, _StatsmodelsConvergenceWarning):
+    """An iteration stopped before it converged, or bootstrap draws failed."""
+
+
+class SelectionWarning(PanelsubWarning):
+    """The chosen structure is at the edge of the range searched, or nearly tied."""
+
+
+class FragileFitWarning(PanelsubWarning):
+    """The base of the warnings that the printed intervals may mislead."""
+
+
+class RivalSolutionWarning(FragileFitWarning):
+    """Another local minimum fits almost as well, with different coefficients."""
+
+
+class OverfitWarning(FragileFitWarning):
+    """The groups and factors spend a large share of the observations."""
+
+
+class ShortPanelWarning(FragileFitWarning):
+    """A lagged outcome meets a short panel without the bootstrap."""
+
+
+class WeakFactorWarning(FragileFitWarning):
+    """A factor is too close to the noise for the analytic formulas to hold."""
+
+
+class RunawayInterceptWarning(FragileFitWarning):
+    """The intercept trades off against a near-constant factor and is not identified."""
