@@ -69,4 +69,4 @@ def _read(filename: str) -> pd.DataFrame:
     installed = package / "_data" / filename
     # A checkout or an editable install keeps the files beside the package, not inside it.
     path = installed if installed.is_file() else package.parent / "datasets" / filename
-    return pd.read_csv(path, encoding="utf-8", float_precision="round_trip")
+    return pd.read_csv(path, encoding="utf-8")

@@ -1,0 +1,18 @@
+"""Frame and formula in; dense arrays and their labels out. Private to the package."""
+
+from panelsub.panel.arrays import from_arrays
+from panelsub.panel.codec import decode_index, encode_index
+from panelsub.panel.data import PanelData
+from panelsub.panel.formulas import from_formula
+from panelsub.panel.new_rows import NewRows
+from panelsub.panel.scope import caller_namespace
+
+__all__ = [
+    "NewRows",
+    "PanelData",
+    "caller_namespace",
+    "decode_index",
+    "encode_index",
+    "from_arrays",
+    "from_formula",
+]

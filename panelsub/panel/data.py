@@ -1,0 +1,281 @@
+"""The panel as the estimators see it: dense arrays and their labels."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelsub.panel.coding import Coding, Factor
+from panelsub.panel.design import Design
+from panelsub.panel.dynamics import find_outcome_lags
+from panelsub.panel.layout import Layout
+from panelsub.panel.new_rows import NewRows, evaluate_arrays, evaluate_formula
+from panelsub.panel.sample import cell_namer, gather, missing_error, nothing_left_error
+from panelsub.panel.source import Recipe, Source, changed_error
+from panelsub.panel.state import decode_panel, encode_panel
+
+_REBUILD_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PanelData:
+    """An outcome and regressors on a grid of entities by periods.
+
+    Attributes
+    ----------
+    y : ndarray
+        (N, T), NaN exactly where the cell is not in the sample.
+    x : ndarray
+        (p, N, T), NaN exactly where ``y`` is.
+    weights : ndarray or None
+        (N, T), positive in the sample and 0 elsewhere.
+    entities, periods : Index
+        Those with a usable row: entities sorted, periods in time order.
+    positions : ndarray
+        (T,) steps since the first period, so that gaps show.
+    step : str
+        The time step, in words.
+    outcome : str
+    regressors : list of str
+    formula : str or None
+    dropped : dict
+        The number of rows left out, by reason.
+    outcome_lags : dict
+        For each regressor that is the outcome k steps earlier, its position and k.
+    outcome_terms : list of int
+        The regressors that depend on the outcome's past in any way.
+    missing : {"drop", "raise"}
+
+    Examples
+    --------
+    >>> from panelsub.panel import from_arrays
+    >>> panel = from_arrays([[1.0, 2.0, np.nan], [4.0, 5.0, 6.0]])
+    >>> panel
+    <PanelData: y on 0 regressors, 2 entities by 3 periods>
+    >>> panel.without(panel.y > 5, "too high").dropped
+    {'missing y': 1, 'too high': 1}
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    weights: np.ndarray | None
+    entities: pd.Index
+    periods: pd.Index
+    positions: np.ndarray
+    step: str
+    outcome: str
+    regressors: list[str]
+    formula: str | None
+    dropped: dict[str, int]
+    outcome_lags: dict[int, int]
+    outcome_terms: list[int]
+    missing: str
+    given_shape: tuple[int, int] = field(kw_only=True)
+    source: Source | None = field(default=None, kw_only=True)
+    cell_rows: np.ndarray | None = field(default=None, kw_only=True)
+    recipe: Recipe | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"<PanelData: {self.outcome} on {len(self.regressors)} regressors, "
+            f"{len(self.entities)} entities by {len(self.periods)} periods>"
+        )
+
+    def rows(self) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """Return the sample's index labels, entity codes and period codes, in the user's order."""
+        entity, period = self._layout().used_cells()
+        if self.source is None or self.cell_rows is None:
+            axes = [self.entities, self.periods]
+            names = [axis.name for axis in axes]
+            index = pd.MultiIndex(axes, [entity, period], names=names, verify_integrity=False)
+            return index, entity, period
+        return self.source.table.index[self.cell_rows[entity, period]], entity, period
+
+    def cell_codes(self, spec: Any, what: str) -> np.ndarray:
+        """Code cluster labels as (N, T) integers from 0, with -1 for missing or not in the sample.
+
+        ``spec`` is the name of a column or index level, a Series by row or by entity, or an array
+        by row given, by row used, by entity or by cell. Errors call it ``what``.
+        """
+        codes, labels = self._layout().codes(spec, what)
+        used = np.bincount(codes[codes >= 0], minlength=len(labels)) > 0
+        return codes if used.all() else np.append(np.cumsum(used) - 1, -1)[codes]
+
+    def entity_labels(self, spec: Any, what: str) -> pd.Series:
+        """Return one label for each entity, from any ``spec`` that `cell_codes` takes or a dict."""
+        return self._layout().by_entity(spec, what)
+
+    def without(self, cells: np.ndarray, reason: str, *, refuse: bool = False) -> "PanelData":
+        """Drop the cells in an (N, T) mask and count them, or raise if ``refuse`` is set.
+
+        Entities and periods left empty are removed. So is a category that only these cells had,
+        which changes ``regressors``.
+        """
+        observed = ~np.isnan(self.y)
+        lost = observed & cells
+        count = int(np.count_nonzero(lost))
+        if count and refuse:
+            first = cell_namer(self.entities, self.periods)(lost.argmax())
+            raise missing_error(count, reason, first)
+        if not count:
+            return replace(self)
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + count}
+        keep = observed & ~lost
+        if not keep.any():
+            raise nothing_left_error(dropped)
+        smaller = replace(self, dropped=dropped).restricted(keep)
+        if self.recipe is None or not self.recipe.has_categories:
+            return smaller
+        assert smaller.source is not None and smaller.cell_rows is not None
+        self._built()
+        return smaller.coded(*self.recipe.rebuild(smaller.source, smaller.cell_rows))
+
+    def restricted(self, keep: np.ndarray) -> "PanelData":
+        """Keep the cells in a mask, and only the entities and periods that have one."""
+        entities, periods = keep.any(axis=1), keep.any(axis=0)
+
+        def cut(values: Any, fill: float) -> Any:
+            if values is None:
+                return None
+            smaller = values.compress(entities, axis=-2).compress(periods, axis=-1)
+            smaller[..., ~keep[entities][:, periods]] = fill
+            return smaller
+
+        positions = self.positions[periods]
+        return replace(
+            self,
+            y=cut(self.y, np.nan),
+            x=cut(self.x, np.nan),
+            weights=cut(self.weights, 0),
+            cell_rows=cut(self.cell_rows, -1),
+            entities=self.entities[entities],
+            periods=self.periods[periods],
+            positions=positions - positions[0],
+        )
+
+    def coded(self, recipe: Recipe, factors: Mapping[str, Factor]) -> "PanelData":
+        """Fill in the regressors from a formula's evaluated factors."""
+        assert recipe.built is not None and self.source is not None and self.cell_rows is not None
+        design, coding = recipe.built
+        columns = coding.columns(factors, len(self.source.table))
+        x = gather(columns, len(coding.names), self.cell_rows)
+        lags = find_outcome_lags(self.y, x, self.positions, design.outcome_lags(coding))
+        return replace(
+            self,
+            x=x,
+            regressors=coding.names,
+            formula=recipe.formula,
+            recipe=recipe,
+            outcome_lags=lags,
+            outcome_terms=sorted({*lags, *design.outcome_terms(coding)}),
+        )
+
+    def variable_means(self, labels: np.ndarray) -> pd.DataFrame:
+        """Average the outcome and the regressors, unweighted, over the cells of each label.
+
+        ``labels`` has one code per entity. The result has a row for each distinct code.
+        """
+        observed = ~np.isnan(self.y)
+        sums = [plane.sum(axis=1, where=observed) for plane in (self.y, *self.x)]
+        totals = pd.DataFrame(np.column_stack([observed.sum(axis=1), *sums]))
+        totals = totals.groupby(np.asarray(labels)).sum()
+        means = totals.iloc[:, 1:].div(totals[0], axis=0)
+        return means.set_axis([self.outcome, *self.regressors], axis=1)
+
+    def evaluate(self, data: Any, *, outcome: bool) -> NewRows:
+        """Make the regressors, and the outcome if asked, for new rows.
+
+        Lags use the fitted step. They come from the rows given and, where the source row is not
+        among them, from the data that the model was fitted to.
+        """
+        if self.recipe is None:
+            return evaluate_arrays(self, data, outcome)
+        return evaluate_formula(self, *self._built(), data, outcome)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return everything as JSON built-ins and non-object arrays."""
+        return encode_panel(self)
+
+    @classmethod
+    def from_state(
+        cls, state: Mapping[str, Any], functions: Mapping[str, Any] | None = None
+    ) -> "PanelData":
+        """Restore a panel without evaluating or importing anything.
+
+        ``functions`` supplies, by name, what the formula uses but a file cannot hold.
+        """
+        return cls(**decode_panel(state, functions or {}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PanelData.from_state, (self.to_state(),)
+
+    def __copy__(self) -> "PanelData":
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PanelData":
+        # The source and the recipe never change, and sharing them keeps the caller's functions.
+        own = [item.name for item in fields(self) if item.name not in ("source", "recipe")]
+        return replace(self, **{name: copy.deepcopy(getattr(self, name), memo) for name in own})
+
+    def _layout(self) -> Layout:
+        observed = ~np.isnan(self.y)
+        return Layout(
+            self.entities, self.periods, observed, self.given_shape, self.source, self.cell_rows
+        )
+
+    def _built(self) -> tuple[Design, Coding]:
+        """Return the design, first rebuilding it and checking it if the panel was loaded."""
+        assert self.recipe is not None and self.source is not None and self.cell_rows is not None
+        if self.recipe.built is None:
+            recipe, factors = self.recipe.rebuild(self.source, self.cell_rows)
+            assert recipe.built is not None
+            design, coding = recipe.built
+            if len(coding.names) != len(self.regressors):
+                raise changed_error("other regressors")
+            rebuilt = [factors[design.outcome].values[:, 0]]
+            rebuilt += coding.columns(factors, len(self.source.table))
+            observed = self.cell_rows >= 0
+            for name, stored, column in zip(
+                [self.outcome, *self.regressors], [self.y, *self.x], rebuilt, strict=True
+            ):
+                gap = np.abs(column[self.cell_rows[observed]] - stored[observed]).max()
+                if not gap <= _REBUILD_TOLERANCE * np.abs(stored[observed]).max():
+                    raise changed_error(f"other values for {name}")
+            self.recipe.built = recipe.built
+        return self.recipe.built
+
+
+def panel_of_rows(
+    source: Source,
+    keep: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    **described: Any,
+) -> PanelData:
+    """Lay out the outcome and the weights of the rows kept. The regressors are added later."""
+    cell_rows = source.grid.cell_rows
+    observed = np.append(keep, False)[cell_rows]
+    entities, periods = observed.any(axis=1), observed.any(axis=0)
+    cell_rows = np.where(observed, cell_rows, -1).compress(periods, axis=1)
+    if not entities.all():
+        cell_rows = cell_rows[entities]
+    return PanelData(
+        y=gather([y], 1, cell_rows)[0],
+        x=np.empty((0, *cell_rows.shape)),
+        weights=None if weights is None else np.append(weights, 0.0)[cell_rows],
+        entities=source.entities[entities],
+        periods=source.timeline.labels[periods],
+        positions=source.timeline.positions(periods),
+        step=source.timeline.describe_step(),
+        regressors=[],
+        formula=None,
+        outcome_lags={},
+        outcome_terms=[],
+        given_shape=observed.shape,
+        source=source,
+        cell_rows=cell_rows,
+        **described,
+    )

@@ -1,0 +1,63 @@
+"""Sizes past which input is taken for a mistake, checked before the memory is taken."""
+
+from panelsub.exceptions import DataError, TimeError
+
+MAX_CELLS = 200_000_000
+MAX_PERIODS = 20_000
+MAX_LEVELS = 2_000
+MAX_REGRESSORS = 5_000
+MAX_DESIGN_VALUES = 1_000_000_000
+MIN_FILLED_SHARE = 0.01
+ALWAYS_ALLOWED_CELLS = 1_000_000
+MIN_ROWS_PER_PERIOD = 1.1
+
+_ROUND_TIMES = (
+    "If it holds timestamps, round them to periods first, for example with .dt.to_period('M')."
+)
+
+
+def check_periods(n_periods: int, time: object) -> None:
+    if n_periods > MAX_PERIODS:
+        raise TimeError(
+            f"The time column {time!r} has more than {MAX_PERIODS:,} distinct values, the limit "
+            f"on periods. {_ROUND_TIMES}"
+        )
+
+
+def check_cells(n_entities: int, n_periods: int) -> None:
+    if n_entities * n_periods > MAX_CELLS:
+        raise DataError(
+            f"{n_entities:,} entities by {n_periods:,} periods is more than the limit of "
+            f"{MAX_CELLS:,} cells. Use coarser periods or a sample of the entities."
+        )
+
+
+def check_grid(n_rows: int, n_entities: int, n_periods: int, time: object) -> None:
+    """Refuse a grid that is too large, or whose entities hardly share a period."""
+    check_periods(n_periods, time)
+    cells = n_entities * n_periods
+    unshared = n_entities > 1 and n_rows < MIN_ROWS_PER_PERIOD * n_periods
+    if unshared or (cells > ALWAYS_ALLOWED_CELLS and n_rows < MIN_FILLED_SHARE * cells):
+        raise TimeError(
+            f"The time column {time!r} has {n_periods:,} distinct values in {n_rows:,} rows, so "
+            f"the {n_entities:,} entities hardly share a period. {_ROUND_TIMES}"
+        )
+    check_cells(n_entities, n_periods)
+
+
+def check_levels(n_levels: int, name: str) -> None:
+    if n_levels > MAX_LEVELS:
+        raise DataError(
+            f"{name} is categorical with {n_levels:,} levels; the limit is {MAX_LEVELS:,}. Merge "
+            "levels, convert it to numbers, or use entity_effects=True or time_effects=True in "
+            "place of dummies."
+        )
+
+
+def check_design(n_columns: int, n_cells: int) -> None:
+    if n_columns > MAX_REGRESSORS or n_columns * n_cells > MAX_DESIGN_VALUES:
+        raise DataError(
+            f"{n_columns:,} regressors on {n_cells:,} cells is over the limit of "
+            f"{MAX_REGRESSORS:,} regressors or {MAX_DESIGN_VALUES:,} values. Use fewer levels or "
+            "interactions, or entity_effects=True or time_effects=True in place of dummies."
+        )

@@ -1,0 +1,70 @@
+"""What a panel remembers of the rows it was built from."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelsub.exceptions import FormulaError
+from panelsub.panel.coding import Coding, Factor, code_terms
+from panelsub.panel.design import Design
+from panelsub.panel.grid import Grid
+from panelsub.panel.messages import show
+from panelsub.panel.operators import Rows
+from panelsub.panel.scope import resolved
+from panelsub.panel.table import Table
+from panelsub.panel.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Every row given, whether or not it is in the sample. Plain arrays have no source."""
+
+    table: Table
+    grid: Grid
+    entities: pd.Index
+    timeline: Timeline
+    weights_column: Hashable | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.table.index, self.grid)
+
+    def name_row(self, row: int) -> str:
+        entity, period = np.argwhere(self.grid.cell_rows == row)[0]
+        return name_cell(self.entities, self.timeline.labels, entity, period)
+
+
+def name_cell(entities: pd.Index, periods: pd.Index, entity: int, period: int) -> str:
+    axes = ((entities, entity), (periods, period))
+    return ", ".join(f"{labels.name} {show(labels[i])}" for labels, i in axes)
+
+
+@dataclass(eq=False)
+class Recipe:
+    """How the regressors are made. After loading, ``built`` is empty until it is first needed."""
+
+    formula: str
+    scope: dict[str, Any]
+    columns: list[Hashable]
+    absorb_constant: bool
+    has_categories: bool
+    built: tuple[Design, Coding] | None = None
+
+    def rebuild(self, source: Source, cell_rows: np.ndarray) -> tuple["Recipe", dict[str, Factor]]:
+        """Evaluate the formula afresh, and code it for the given sample."""
+        design = Design.bind(self.formula, source.table, resolved(self.scope))
+        factors = design.train(source.rows, design.read_columns(source.table))
+        if any(factor.unusable()[cell_rows[cell_rows >= 0]].any() for factor in factors.values()):
+            raise changed_error("missing values")
+        coding = code_terms(design.terms, factors, cell_rows, self.absorb_constant)
+        return replace(self, built=(design, coding)), factors
+
+
+def changed_error(what: str) -> FormulaError:
+    return FormulaError(
+        f"On the data that the model was fitted to, the formula now gives {what}. A function that "
+        "it calls has changed: supply the original with ps.load(path, functions=...), or refit."
+    )

@@ -1,0 +1,157 @@
+"""A panel as JSON built-ins and plain arrays. Files in this layout must stay readable."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from panelsub.exceptions import DataError, LoadError
+from panelsub.panel.codec import (
+    decode_index,
+    decode_value,
+    encode_column,
+    encode_index,
+    encode_value,
+)
+from panelsub.panel.columns import label_codes
+from panelsub.panel.grid import Grid
+from panelsub.panel.scope import decode_scope, encode_scope
+from panelsub.panel.source import Recipe, Source
+from panelsub.panel.table import Table
+from panelsub.panel.timeline import Timeline
+
+if TYPE_CHECKING:
+    from panelsub.panel.data import PanelData
+
+VERSION = 1
+MAX_ENTITY_COLUMNS = 50
+_SCREENED_ENTITIES = 20
+_ARRAYS = ("y", "x", "weights", "positions", "cell_rows")
+_TEXT = ("step", "outcome", "formula", "missing")
+_TIMELINE = ("ticks", "step", "unit", "notation", "resolution")
+
+
+def encode_panel(panel: "PanelData") -> dict[str, Any]:
+    recipe, source = panel.recipe, panel.source
+    try:
+        return {
+            "version": VERSION,
+            **{name: getattr(panel, name) for name in _ARRAYS + _TEXT},
+            "entities": encode_index(panel.entities),
+            "periods": encode_index(panel.periods),
+            "regressors": list(panel.regressors),
+            # Pairs, because JSON keeps neither integer keys nor, everywhere, their order.
+            "dropped": [list(item) for item in panel.dropped.items()],
+            "outcome_lags": [list(item) for item in panel.outcome_lags.items()],
+            "outcome_terms": list(panel.outcome_terms),
+            "given_shape": list(panel.given_shape),
+            "source": source and _encode_source(source, recipe.columns if recipe else []),
+            "recipe": recipe and _encode_recipe(recipe),
+        }
+    except TypeError as error:
+        raise DataError(f"{error} Use text, numbers or dates as labels.") from error
+
+
+def decode_panel(state: Mapping[str, Any], functions: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of a ``PanelData``."""
+    try:
+        if state["version"] > VERSION:
+            raise LoadError("The data were saved by a newer panelsub. Upgrade it to load them.")
+        recipe = state["recipe"]
+        return {
+            **{name: state[name] for name in _ARRAYS + _TEXT},
+            "entities": decode_index(state["entities"]),
+            "periods": decode_index(state["periods"]),
+            "regressors": list(state["regressors"]),
+            "dropped": dict(state["dropped"]),
+            "outcome_lags": dict(state["outcome_lags"]),
+            "outcome_terms": list(state["outcome_terms"]),
+            "given_shape": tuple(state["given_shape"]),
+            "source": state["source"] and _decode_source(state["source"]),
+            "recipe": recipe and _decode_recipe(recipe, state["formula"], functions),
+        }
+    except LoadError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise LoadError(f"The saved data are damaged: {error!r}.") from error
+
+
+def _encode_recipe(recipe: Recipe) -> dict[str, Any]:
+    return {
+        "scope": encode_scope(recipe.scope),
+        "columns": [encode_value(name) for name in recipe.columns],
+        "absorb_constant": recipe.absorb_constant,
+        "has_categories": recipe.has_categories,
+    }
+
+
+def _decode_recipe(state: Mapping[str, Any], formula: str, functions: Mapping[str, Any]) -> Recipe:
+    return Recipe(
+        formula,
+        decode_scope(state["scope"], functions),
+        [decode_value(name) for name in state["columns"]],
+        state["absorb_constant"],
+        state["has_categories"],
+    )
+
+
+def _encode_source(source: Source, used: list[Hashable]) -> dict[str, Any]:
+    table, timeline = source.table, source.timeline
+    return {
+        "index": encode_index(table.index),
+        "wide_shape": table.wide_shape and list(table.wide_shape),
+        "columns": [[encode_value(name), encode_column(table.column(name))] for name in used],
+        "entity_columns": _entity_columns(source, skip=[*used, source.entities.name]),
+        "cell_rows": source.grid.cell_rows,
+        "entities": encode_index(source.entities),
+        "timeline": {
+            "labels": encode_index(timeline.labels),
+            **{name: getattr(timeline, name) for name in _TIMELINE},
+        },
+        "weights_column": encode_value(source.weights_column),
+    }
+
+
+def _decode_source(state: Mapping[str, Any]) -> Source:
+    index, saved = decode_index(state["index"]), state["timeline"]
+    timeline = Timeline(decode_index(saved["labels"]), *(saved[name] for name in _TIMELINE))
+    grid = Grid(state["cell_rows"], timeline.ticks, timeline.step, len(index))
+    columns = {decode_value(name): decode_index(values) for name, values in state["columns"]}
+    for name, labels, codes in state["entity_columns"]:
+        by_row = grid.by_row(codes[:, None], fill=-1)
+        columns[decode_value(name)] = pd.Categorical.from_codes(by_row, decode_index(labels))
+    frame = pd.DataFrame(
+        {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()},
+        index=pd.RangeIndex(len(index)),
+    ).set_axis(index)
+    table = Table(frame, state["wide_shape"] and tuple(state["wide_shape"]))
+    weights_column = decode_value(state["weights_column"])
+    return Source(table, grid, decode_index(state["entities"]), timeline, weights_column)
+
+
+def _entity_columns(source: Source, skip: list[Hashable]) -> list[list[Any]]:
+    """Save the columns that only describe entities, such as ISO codes, once per entity."""
+    cell_rows, frame = source.grid.cell_rows, source.table.frame
+    saved: list[list[Any]] = []
+    for name in frame.columns[~frame.columns.duplicated(keep=False)]:
+        if name in skip or len(saved) == MAX_ENTITY_COLUMNS:
+            continue
+        few = cell_rows[:_SCREENED_ENTITIES]
+        renumbered = np.where(few >= 0, np.arange(few.size).reshape(few.shape), -1)
+        try:
+            if _by_entity(frame[name].iloc[few.ravel()], renumbered) is None:
+                continue
+            if (found := _by_entity(frame[name], cell_rows)) is not None:
+                saved.append([encode_value(name), encode_index(found[1]), found[0]])
+        except (TypeError, DataError):
+            continue  # the model does not need a column of lists or other objects
+    return saved
+
+
+def _by_entity(column: pd.Series, cell_rows: np.ndarray) -> tuple[np.ndarray, pd.Index] | None:
+    codes, labels = label_codes(column, "A column")
+    cells = np.append(codes, -1)[cell_rows]
+    highest = cells.max(axis=1)
+    varies = ((cells >= 0) & (cells != highest[:, None])).any()
+    return None if varies else (highest.astype(np.int32), labels)
