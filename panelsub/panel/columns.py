@@ -16,8 +16,12 @@ _LARGEST_EXACT_INTEGER = 2**53
 _TEXT_SAMPLE = 2_000
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
 _NUMBER_LIKE = re.compile(
-    r"[\s$€£¥('=\"+\-−–<>]*[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?[\s$€£¥%)\"*\-]*|\s*[-+]?inf(inity)?\s*",
-    re.IGNORECASE,
+    r"""
+    [\s$€£¥('="+\-−–<>]* [.,]?\d[\d\s.,'’]* (e[-+]?\d+)? [\s$€£¥%)"*\-−]*  # $1,234 or 1,5 %
+    | \s* ([a-z]{1,3}\s)? [-+]?\d+([.,]\d+)+ \s*[a-z]{0,3}\s*  # EUR 1.50 or 1.5 kg
+    | \s* [-+]?inf(inity)? \s*
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 _MISSING_LIKE = re.compile(r"[.\-–—?*]*|\.[a-z]|n\.?/?a\.?|nan|null|none|missing|#.*", re.I)
 
@@ -65,7 +69,7 @@ def numbers(column: pd.Series, name: str) -> np.ndarray:
 
 def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Raise if a column of text looks like numbers that were read wrongly."""
-    if column.dtype.kind != "O":
+    if column.dtype.kind not in "OU":
         return
     values = _factorize(column, name)[1][:_TEXT_SAMPLE].tolist()
     text = [value for value in values if isinstance(value, str)]
@@ -90,7 +94,7 @@ def label_codes(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
     """Return each row's code and the sorted labels in use. Missing and blank labels get -1."""
     codes, labels = _factorize(column, name)
     usable = np.asarray(labels.notna())
-    if labels.dtype.kind == "O":
+    if labels.dtype.kind in "OU":
         usable = usable & np.array(
             [not isinstance(label, str) or bool(label.strip()) for label in labels.tolist()], bool
         )

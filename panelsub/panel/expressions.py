@@ -32,6 +32,7 @@ _HIDES_MISSING = {
     *("isin", "between", "eq", "ne", "gt", "ge", "lt", "le"),
     *("where", "select", "digitize", "astype"),
 }
+_GOES_BY_POSITION = {"shift", "diff", "pct_change", "rolling", "cumsum", "ffill", "bfill", "roll"}
 _HINTS = {
     "EntityEffects": "Pass entity_effects=True instead.",
     "TimeEffects": "Pass time_effects=True instead.",
@@ -93,6 +94,12 @@ class Expression:
         """Name the factor in a message, by its column if it has only one."""
         names = set(self.columns.values())
         return f"The column {show(names.pop())}" if len(names) == 1 else self.code
+
+    @property
+    def goes_by_position(self) -> bool:
+        """Whether it calls something like ``x.shift()``, which knows nothing of entities."""
+        methods = {node.attr for node in ast.walk(self._tree) if isinstance(node, ast.Attribute)}
+        return bool(methods & _GOES_BY_POSITION) and "groupby" not in methods
 
     def lag_of(self, other: "Expression") -> int:
         """Return k if this is the other expression inside lags that total k steps, else 0."""

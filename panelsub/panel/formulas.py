@@ -80,6 +80,12 @@ def from_formula(
     source = Source(table, grid, entities, timeline, weights_column)
     if design.shifts() and time_step is None:
         timeline.warn_if_irregular()
+    for code, expression in design.expressions.items():
+        if expression.goes_by_position:
+            warn(
+                f"{code} goes by row position, so it runs across entities and gaps. Use lag(x), "
+                "lead(x) or diff(x), or compute the column within each entity first."
+            )
 
     sample = Sample.of_rows(source, missing)
     if subset is not None:

@@ -114,34 +114,49 @@ class Layout:
                 f"{what} has repeated index labels, such as {show(index[index.duplicated()][0])}, "
                 "and not the data's own index. Pass a column name, or a Series by entity."
             )
-        readings = []
-        if index.nlevels == 2:
-            readings.append(self._by_cell(index))
-        elif index.nlevels == 1:
-            by_entity = index.get_indexer(self.entities)[:, None]
-            if index.name == self.entities.name and (by_entity >= 0).any():
-                return by_entity
-            # A default index that only overlaps the entities' numbers is not about them.
-            if (by_entity >= 0).all() or not self._is_foreign_range(index):
-                readings.append(by_entity)
-        if rows is not None and rows.is_unique and rows.nlevels == index.nlevels:
-            by_row = np.append(index.get_indexer(rows), -1)[self._given_rows()]
-            complete = (by_row >= 0)[self.observed].all()
-            if complete or (len(index) > self.given_shape[0] and index.isin(rows).all()):
-                readings.insert(0, by_row)
-        elif rows is None and len(index) > self.given_shape[0] and index.nlevels == 1:
-            readings = [self._by_position(np.arange(len(index)), what)[1]] * _is_default(index)
-        covered = [np.count_nonzero((where >= 0) & self.observed) for where in readings]
-        if not any(covered):
+        if index.nlevels == 1 and index.name == self.entities.name:
+            by_row = None
+        else:
+            by_row = self._by_row(index, rows)
+        by_identifier = self._by_cell(index) if index.nlevels == 2 else self._by_entity(index)
+        if by_row is not None and self._covers(by_row):
+            return by_row
+        if by_row is not None and self._covers(by_identifier) and index.nlevels == 1:
+            raise DataError(
+                f"The index of {what} could label rows or entities. Reindex it like the data, or "
+                f"name it with .rename_axis({show(self.entities.name)})."
+            )
+        if by_row is not None:
+            return by_row
+        if not ((by_identifier >= 0) & self.observed).any():
             raise DataError(
                 f"The index of {what} ({show_some(index, 3)}) matches neither the data's rows nor "
                 f"the entities ({show_some(self.entities, 3)}). Index it by one of them."
             )
-        return readings[int(np.argmax(covered))]
+        return by_identifier
 
-    def _is_foreign_range(self, index: pd.Index) -> bool:
+    def _covers(self, where: np.ndarray) -> bool:
+        return bool(((where >= 0) | ~self.observed).all())
+
+    def _by_row(self, index: pd.Index, rows: pd.Index | None) -> np.ndarray | None:
+        """Match row labels, if there are too many of them to be the entities'."""
+        if rows is None:
+            unrolled = index.equals(pd.RangeIndex(np.prod(self.given_shape)))
+            return self._given_rows() if unrolled else None
+        if not rows.is_unique or rows.nlevels != index.nlevels:
+            return None
+        where = np.append(index.get_indexer(rows), -1)[self._given_rows()]
+        many = len(index) > self.given_shape[0] and index.isin(rows).all()
+        return where if many or self._covers(where) else None
+
+    def _by_entity(self, index: pd.Index) -> np.ndarray:
+        where = index.get_indexer(self.entities)[:, None]
         given = self.entities if self.source is None else self.source.entities
-        return _is_default(index) and not index.isin(given).all()
+        # The default labels 0, 1, 2 overlap the entities 1, 2, 3 without being about them.
+        default = index.name is None and index.equals(pd.RangeIndex(len(index)))
+        if default and (where < 0).any() and not index.isin(given).all():
+            return np.full_like(where, -1)
+        return where
 
     def _by_cell(self, index: pd.MultiIndex) -> np.ndarray:
         if list(index.names) == [self.periods.name, self.entities.name]:
@@ -203,7 +218,3 @@ def unroll(wide: pd.DataFrame) -> pd.Series:
     """Turn a frame of entities by periods into a Series, keeping missing cells and the order."""
     index = pd.MultiIndex.from_product([wide.index, wide.columns])
     return pd.Series(wide.to_numpy().ravel(), index=index)
-
-
-def _is_default(index: pd.Index) -> bool:
-    return index.equals(pd.RangeIndex(len(index)))

@@ -117,7 +117,7 @@ class Stateful:
 
     def __init__(self, function: Any) -> None:
         standardizes = function is patsy.builtins.standardize
-        self._transform = (
+        self._transform: Any = (
             _Standardize() if standardizes else function.__patsy_stateful_transform__()
         )
         self._is_spline = function is patsy.builtins.bs
@@ -132,9 +132,10 @@ class Stateful:
         }
         usable, infinite = np.ones(n_rows, bool), np.zeros(n_rows, bool)
         for values in per_row.values():
-            usable &= ~pd.isna(values).reshape(n_rows, -1).any(axis=1)
+            columns = tuple(range(1, values.ndim))
+            usable &= ~pd.isna(values).any(axis=columns)
             if values.dtype.kind == "f":
-                infinite |= np.isinf(values).reshape(n_rows, -1).any(axis=1)
+                infinite |= np.isinf(values).any(axis=columns)
         usable &= ~infinite
 
         def arguments() -> list[Any]:

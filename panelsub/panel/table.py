@@ -124,7 +124,7 @@ def as_array(values: Any) -> Any:
         return values
     if isinstance(values, np.ma.MaskedArray):
         holder = float if values.dtype.kind in "biuf" else object
-        return values.astype(holder).filled(np.nan)
+        return np.ma.filled(values.astype(holder), np.nan)
     array = np.asarray(values)
     # NumPy would turn the NaN in ["a", nan] into the text "nan".
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array

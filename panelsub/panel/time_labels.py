@@ -111,35 +111,41 @@ def _read_numbers(values: np.ndarray, name: Any, notation: str) -> Reading:
     """Read plain numbers, or calendar codes such as 200912, 20094, 2009.4 and 20091231."""
     if not np.isfinite(values).all():
         raise TimeError(f"The time column {show(name)} has an infinite value. Drop those rows.")
-    if notation == "number":
+    if notation == "number" or np.abs(values).max() >= 10_000 * (_LAST_YEAR + 1):
         return Reading("number", values, "number")
     whole = np.round(values).astype(np.int64)
     if (whole == values).all():
-        if _are_years(whole // 10_000):
-            dates = pd.to_datetime(whole.astype(str), format="%Y%m%d", errors="coerce")
-            if not dates.hasnans:
-                return Reading("instant", dates)
-        splits = [divmod(whole, 100), divmod(whole, 10)]
+        reading = _integer_codes(whole, name, notation)
     else:
-        scaled = [(values * base, base) for base in (10, 100)]
-        splits = [
-            divmod(np.round(digits).astype(np.int64), base)
-            for digits, base in scaled
-            if np.abs(digits - np.round(digits)).max() < 0.02
-        ][:1]
-    for year, part in splits:
-        if not _are_years(year) or part.min() < 1 or not (notation or np.ptp(year)):
-            continue
-        one_digit = (year * 10 + part == whole).all() or np.allclose(
-            year + part / 10, values, rtol=0, atol=0.002
-        )
-        if one_digit and part.max() <= 4:
-            return _coded_parts(year, part, name, notation, shortest=3)
-        if not one_digit and part.max() <= 12 and notation != "iso week":
-            return _coded_parts(year, part, name, notation, shortest=1)
-        if not one_digit and part.max() <= 53 and (whole == values).all():
-            return _iso_weeks(year, part, name)
-    return Reading("number", values, "number")
+        reading = _decimal_codes(values, name, notation)
+    return reading or Reading("number", values, "number")
+
+
+def _integer_codes(codes: np.ndarray, name: Any, notation: str) -> Reading | None:
+    if _are_years(codes // 10_000):
+        dates = pd.to_datetime(codes.astype(str), format="%Y%m%d", errors="coerce")
+        return None if dates.hasnans else Reading("instant", dates)
+    year, part = divmod(codes, 10)
+    if _are_years(year) and part.min() >= 1 and part.max() <= 4:
+        return _coded_parts(year, part, name, notation, shortest=3)
+    year, part = divmod(codes, 100)
+    if not _are_years(year) or part.min() < 1 or part.max() > 53:
+        return None
+    if part.max() <= 12 and notation != "iso week":
+        return _coded_parts(year, part, name, notation, shortest=1)
+    return _iso_weeks(year, part, name) if notation or np.ptp(year) else None
+
+
+def _decimal_codes(values: np.ndarray, name: Any, notation: str) -> Reading | None:
+    year = np.floor(values).astype(np.int64)
+    if not _are_years(year) or not (notation or np.ptp(year)):
+        return None
+    for base, n_parts in ((10, 4), (100, 12)):
+        digits = (values - year) * base
+        part = np.round(digits).astype(np.int64)
+        if np.abs(digits - part).max() < 0.02 and part.min() >= 1 and part.max() <= n_parts:
+            return _coded_parts(year, part, name, notation, shortest=12 // n_parts)
+    return None
 
 
 def _are_years(values: np.ndarray) -> bool:

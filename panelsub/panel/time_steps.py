@@ -88,6 +88,8 @@ def _read_text(text: str) -> Step | None:
 
 def describe(size: float, unit: str) -> str:
     """Write a step in the largest unit that divides it."""
+    if unit == "microsecond" and size % DAY == 0:
+        size, unit = size // DAY, "day"
     for word, step in _WORDS.items():
         if step.unit == unit and size % step.size == 0:
             count = int(size // step.size)
@@ -110,10 +112,10 @@ def natural_unit(instants: pd.DatetimeIndex) -> str:
         return "microsecond"
     if np.diff(count_instants(instants, "month")).all():
         fixed_day = np.ptp(instants.day) == 0 or instants.is_month_end.all()
-        # Annual and monthly gaps differ by a few days; four-weekly ones do not.
-        if fixed_day or not evenly_spaced(days) or (gaps % 7).any():
+        # Months differ in length by a few days; four-weekly gaps do not.
+        if fixed_day or not evenly_spaced(days):
             return "month"
-    weekdays = np.asarray(instants.dayofweek)
+    weekdays = np.asarray(instants.day_of_week)
     skips_weekend = ((gaps == 3) & (weekdays[1:] == 0)).any()
     return "business day" if skips_weekend and weekdays.max() < 5 and gaps.min() == 1 else "day"
 

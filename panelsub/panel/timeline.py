@@ -25,8 +25,10 @@ from panelsub.panel.time_steps import (
 
 NO_TICK = np.iinfo(np.int64).min
 # Ticks per unit of fractional time, and the rounding that files leave in such values.
-_RESOLUTIONS = ((1, 0), (2, 2e-4), (4, 2e-4), (10, 2e-4), (12, 6e-4), (52, 2e-4), (12, 5.1e-3))
-_FINE_RESOLUTIONS = ((100, 2e-4), (365, 2e-5), (1_000, 1e-7), (10**6, 1e-6))
+_RESOLUTIONS = (
+    *((1, 0.0), (2, 2e-4), (4, 2e-4), (10, 2e-4), (12, 6e-4), (24, 6e-4), (52, 2e-4)),
+    *((12, 5.1e-3), (100, 2e-4), (365, 2e-5), (1_000, 1e-7), (10**6, 1e-6)),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,7 @@ class Timeline:
                 f"periods such as {show(self.labels[0])}. Write them the same way."
             )
         if self.unit == "business day":
-            return np.where(reading.values.dayofweek < 5, ticks, NO_TICK)
+            return np.where(reading.values.day_of_week < 5, ticks, NO_TICK)
         return ticks
 
 
@@ -203,7 +205,7 @@ def _checked_count(reading: Reading, unit: str, labels: pd.Index) -> np.ndarray:
     assert ticks is not None
     if reading.scale != "instant":
         return ticks
-    if unit == "business day" and (weekend := reading.values.dayofweek >= 5).any():
+    if unit == "business day" and (weekend := reading.values.day_of_week >= 5).any():
         raise TimeError(
             f"{show(labels.name)} has the weekend date {show(labels[weekend][0])}, so it cannot "
             "step by business days. Pass time_step='1 day' or 'consecutive'."
@@ -223,7 +225,7 @@ def _resolution(values: np.ndarray, step: Step | None, name: Any) -> int:
     """Find the fraction of which all the times, and the step, are multiples."""
     n_distinct = len(np.unique(np.round(values, 9)))
     size = step.size if step is not None and not step.unit else 1.0
-    for resolution, tolerance in _RESOLUTIONS + _FINE_RESOLUTIONS:
+    for resolution, tolerance in _RESOLUTIONS:
         scaled = np.append(values, size) * resolution
         ticks = np.round(scaled)
         close = np.abs(scaled - ticks).max() <= max(tolerance, 1e-9) * resolution
