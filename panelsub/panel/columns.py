@@ -1,6 +1,7 @@
 """Turn a column of any dtype into plain numbers, or into sorted labels and their codes."""
 
 import re
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -109,20 +110,26 @@ def label_codes(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
 
 
 def warn_of_lookalikes(labels: pd.Index, name: str) -> None:
-    """Warn about labels that differ only by case, outer spaces or being text."""
+    """Warn about labels that differ only by case, spaces, a final stop, Unicode form or type."""
     if labels.dtype.kind != "O":
         return
     values = labels.tolist()
-    spellings = [str(value).strip().casefold() for value in values]
+    spellings = [_spelling(str(value)) for value in values]
     if len(set(spellings)) == len(spellings):
         return
     second = int(pd.Index(spellings).duplicated().argmax())
     first = spellings.index(spellings[second])
     warn(
-        f"{name} has labels that differ only by case, outer spaces or type, such as "
+        f"{name} has labels that differ only by case, outer spaces or encoding, such as "
         f"{show(values[first])} and {show(values[second])}. They are kept apart. If they are the "
         "same, clean them first, for example with .str.strip().str.upper()."
     )
+
+
+def _spelling(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+    return " ".join(text.split()).rstrip(".").casefold()
 
 
 def _factorize(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:

@@ -78,8 +78,6 @@ def from_formula(
     grid, entities, timeline = build_grid(table, identifiers, time_step)
     weights_column = table.find(weights) if pd.api.types.is_scalar(weights) else None
     source = Source(table, grid, entities, timeline, weights_column)
-    if design.shifts() and time_step is None:
-        timeline.warn_if_irregular()
     for code, expression in design.expressions.items():
         if expression.goes_by_position:
             warn(
@@ -98,10 +96,12 @@ def from_formula(
     _drop_unusable(sample, design, factors, source.rows, columns, by_row)
     sample.require_rows(
         f"The time step is {timeline.describe_step()}: if that is wrong, pass time_step=, or "
-        "time_step='consecutive' for unevenly spaced waves."
+        "time_step='consecutive' for uneven waves or for dates stored as day numbers."
         if any(reason.startswith("no ") for reason in sample.dropped)
         else ""
     )
+    if design.shifts() and time_step is None:
+        timeline.warn_if_irregular()
 
     panel = panel_of_rows(
         source,

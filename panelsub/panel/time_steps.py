@@ -111,7 +111,7 @@ def natural_unit(instants: pd.DatetimeIndex) -> str:
     if not gaps.all():
         return "microsecond"
     if np.diff(count_instants(instants, "month")).all():
-        fixed_day = np.ptp(instants.day) == 0 or instants.is_month_end.all()
+        fixed_day = instants.day.nunique() == 1 or instants.is_month_end.all()
         # Months differ in length by a few days; four-weekly gaps do not.
         if fixed_day or not evenly_spaced(days):
             return "month"

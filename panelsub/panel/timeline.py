@@ -66,7 +66,7 @@ class Timeline:
         """Warn when so many periods follow a gap that the inferred step is doubtful."""
         gaps = np.diff(self.ticks)
         after_gap = self.labels[1:][gaps > self.step]
-        if 2 * len(after_gap) > len(gaps) > len(after_gap):
+        if 2 * len(after_gap) > len(gaps):
             warn(
                 f"{show(self.labels.name)} is unevenly spaced. The step was taken to be "
                 f"{self.describe_step()}, so there is no lag at {show_some(after_gap)}. Pass "

@@ -208,4 +208,4 @@ def test_log_of_a_negative_warns_at_the_callers_line(frame, build):
 
 def test_pandas_shift_warns_that_it_crosses_entities(frame, build):
     with pytest.warns(DataWarning, match="across entities"):
-        build("y ~ x.shift()", frame)
+        build("y ~ x.shift(fill_value=0)", frame)

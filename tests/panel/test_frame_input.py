@@ -118,9 +118,10 @@ def test_bad_frames_are_explained(frame, build, change, error, message):
         build("y ~ x", change(frame))
 
 
-def test_lookalike_entities_warn_and_stay_apart(frame, build):
-    with pytest.warns(DataWarning, match="'A ' and 'a'"):
-        panel = build("y ~ x", frame.replace({"firm": {"b": "A "}}))
+@pytest.mark.parametrize("twin", ["A", "a ", "a.", "\uff41"])
+def test_lookalike_entities_warn_and_stay_apart(frame, build, twin):
+    with pytest.warns(DataWarning, match=repr(twin)):
+        panel = build("y ~ x", frame.replace({"firm": {"b": twin}}))
     assert len(panel.entities) == 6
 
 

@@ -37,7 +37,7 @@ def stored(state):
         pd.DatetimeIndex(["2021-10-31 00:30", None], tz="UTC").tz_convert("Europe/Paris"),
         pd.DatetimeIndex(["2000-01-01T00:00+05:30"]),
         pd.to_timedelta([1, 2], unit="D"),
-        pd.period_range("1990", periods=2, freq="Y-JUN"),
+        pd.period_range("1990", periods=2, freq=pd.offsets.YearEnd(month=6)),
         pd.CategoricalIndex(["b", None], ["c", "b"], ordered=True),
         pd.interval_range(0, 2),
         pd.MultiIndex.from_product([["a", None], pd.to_datetime(["2000"])], names=["i", None]),
