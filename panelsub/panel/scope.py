@@ -68,8 +68,8 @@ def snapshot(value: Any) -> Any:
         return value
     try:
         return copy.deepcopy(value)
-    except (TypeError, copy.Error):
-        return value
+    except (TypeError, NotImplementedError, copy.Error):
+        return value  # such as patsy's contrasts, which refuse to be copied
 
 
 def resolved(scope: Mapping[str, Any]) -> dict[str, Any]:

@@ -103,7 +103,8 @@ def _read_periods(labels: pd.PeriodIndex) -> Reading:
     months = {"Y": 12, "A": 12, "Q": 3, "M": 1}.get(code)
     if months:
         starts = labels.asfreq("M", "start")
-        return Reading("month", np.asarray(starts.year * 12 + starts.month - 1), native=months)
+        values = np.asarray(starts.year * 12 + starts.month - 1)
+        return Reading("month", values, native=months * labels.freq.n)
     return Reading("instant", labels.to_timestamp())
 
 

@@ -87,8 +87,9 @@ class Timeline:
     def _ticks_of(self, reading: Reading, example: Any) -> np.ndarray:
         if self.unit == CONSECUTIVE:
             own = read_labels(self.labels, self.labels.name, self.notation)
-            found = pd.Index(own.values).astype(object).get_indexer(pd.Index(reading.values))
-            return np.where((found >= 0) & (own.scale == reading.scale), found, NO_TICK)
+            if own.scale == reading.scale:
+                found = pd.Index(own.values).astype(object).get_indexer(pd.Index(reading.values))
+                return np.where(found >= 0, found, NO_TICK)
         if reading.scale == self.unit == "number":
             scaled = reading.values * self.resolution
             tolerance = 1e-6 if self.resolution == 1 else 0.07
@@ -193,7 +194,7 @@ def _choose_unit(reading: Reading, step: Step | None) -> str:
 
 
 def _count(reading: Reading, unit: str) -> np.ndarray | None:
-    if reading.scale == "instant" and unit not in ("number", "week"):
+    if reading.scale == "instant" and unit not in ("number", "week", CONSECUTIVE):
         return count_instants(reading.values, unit)
     if reading.scale == "duration" and unit == "microsecond":
         return reading.values.as_unit("us").asi8

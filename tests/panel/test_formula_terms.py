@@ -209,3 +209,8 @@ def test_log_of_a_negative_warns_at_the_callers_line(frame, build):
 def test_pandas_shift_warns_that_it_crosses_entities(frame, build):
     with pytest.warns(DataWarning, match="across entities"):
         build("y ~ x.shift(fill_value=0)", frame)
+
+
+def test_a_contrast_from_the_callers_scope(frame, build, assert_same):
+    panel = build("y ~ 1 + C(kind, contrast)", frame, {"contrast": patsy.Sum()})
+    assert_same(panel, build("y ~ 1 + C(kind, Sum)", frame))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from panelsub.exceptions import DataError, DuplicateRowsError, FormulaError
+from panelsub.exceptions import DataError, DuplicateRowsError, FormulaError, TimeError
 
 FORMULA = "diff(y) ~ 1 + lag(kind) + lag(diff(y)) + center(lag(x)) + bs(z, df=3)"
 
@@ -66,3 +66,10 @@ def test_values_from_outside_the_data_are_not_reused_for_other_rows(frame, build
         build("y ~ v", frame, {"v": np.arange(48)}).evaluate(frame, outcome=False)
     with pytest.raises(FormulaError, match="'other'"):
         build("y ~ other.x", frame, {"other": frame}).evaluate(frame, outcome=False)
+
+
+@pytest.mark.parametrize("time_step", [None, "consecutive"])
+def test_times_of_another_kind_are_refused(frame, build, time_step):
+    dated = frame.assign(year=pd.to_datetime(frame["year"].astype(str)))
+    with pytest.raises(TimeError, match="same way"):
+        build("y ~ x", frame, time_step=time_step).evaluate(dated, outcome=False)
