@@ -1,0 +1,1 @@
+"""Covariances, bias corrections and the bootstrap. Works on arrays only."""

@@ -1,0 +1,64 @@
+"""Running long work: progress bars, joblib, and BLAS threads."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+_QUIET_SECONDS = 2.0
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Small products are quicker on one thread, and round alike wherever they run."""
+    return _threads().limit(limits=1, user_api="blas")
+
+
+def seeds(rng: np.random.Generator, count: int) -> list[int]:
+    """One seed per task, drawn up front so that no result depends on who runs which."""
+    return rng.integers(2**63, size=count).tolist()
+
+
+@dataclass(frozen=True)
+class Runner:
+    """``progress=None`` shows a bar on slow work, in a terminal or a notebook only."""
+
+    n_jobs: int | None = 1
+    progress: bool | None = False
+
+    @contextmanager
+    def bar(self, label: str, total: int | None = None) -> Iterator[Callable[..., Any]]:
+        """Yields the function that advances the bar."""
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        if not (watched if self.progress is None else self.progress):
+            yield lambda steps=1: None
+            return
+        delay = 0.0 if self.progress else _QUIET_SECONDS
+        with tqdm(total=total, desc=label, delay=delay, leave=False) as bar:
+            yield bar.update
+
+    def each(self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+        """``function(*task)`` for every task, in order."""
+        try:
+            pool = Parallel(n_jobs=self.n_jobs, return_as="generator")
+        except ValueError:  # This backend can only hand everything back at the end.
+            pool = Parallel(n_jobs=self.n_jobs)
+        yield from pool(delayed(_run)(function, task) for task in tasks)
+
+
+def _run(function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+    with one_thread():
+        return function(*task)

@@ -1,0 +1,96 @@
+"""Small linear-algebra kernels that NumPy lacks in the shape the engine needs."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+# Above this order Lanczos finds a few eigenvectors sooner than a dense factorisation.
+_LANCZOS_ORDER = 400
+
+
+def transpose(stack: np.ndarray) -> np.ndarray:
+    return stack.swapaxes(-1, -2)
+
+
+def invert_stack(matrices: np.ndarray) -> np.ndarray:
+    """Generalised inverses of many small positive semidefinite matrices, ``(..., m, m, n)``.
+
+    Sweeping all of them at once is far quicker than one LAPACK call each, and a redundant
+    column (padding, or a period a group never sees) simply gets zeros.
+    """
+    swept = matrices.copy()
+    for a in range(matrices.shape[-2]):
+        pivot = swept[..., a, a, :]
+        usable = pivot > 1e-11 * matrices[..., a, a, :] + 1e-200
+        reciprocal = usable / np.where(usable, pivot, 1.0)
+        column = swept[..., a, :].copy()
+        scaled = column * reciprocal[..., None, :]
+        swept -= column[..., :, None, :] * scaled[..., None, :, :]
+        swept[..., a, :, :] = scaled
+        swept[..., :, a, :] = scaled
+        swept[..., a, a, :] = -reciprocal
+    return np.negative(swept, out=swept)
+
+
+def apply_stack(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Products of ``(..., m, m, n)`` matrices with ``(..., m, n)`` vectors."""
+    return np.einsum("...abn,...bn->...an", matrices, vectors)
+
+
+def weighted_grams(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Cross-products of ``(..., m, a)`` rows under each column of ``(a, n)`` weights."""
+    *lead, m, length = rows.shape
+    products = rows[..., :, None, :] * rows[..., None, :, :]
+    return (products.reshape(-1, length) @ weights).reshape(*lead, m, m, weights.shape[1])
+
+
+def leading_directions(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Top squared singular values and left singular vectors (as rows), from the short side.
+
+    Both are padded with zeros where the matrix has a lower rank.
+    """
+    values, directions = np.zeros(count), np.zeros((count, matrix.shape[0]))
+    found = min(count, *matrix.shape)
+    if found == 0:
+        return values, directions
+    tall = matrix.shape[0] > matrix.shape[1]
+    top, vectors = _top_eigenpairs(matrix.T if tall else matrix, found)
+    real = top > 1e-14 * max(top[0], 1e-200)
+    if tall:
+        vectors = vectors @ matrix.T / np.sqrt(np.where(real, top, 1.0))[:, None]
+    values[:found], directions[:found] = top * real, vectors * real[:, None]
+    return values, directions
+
+
+def _top_eigenpairs(wide: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    order = len(wide)
+    if order > _LANCZOS_ORDER and count < order // 100:
+        gram = LinearOperator((order, order), lambda v: wide @ (v @ wide), dtype=float)
+        try:
+            values, vectors = eigsh(gram, count, v0=np.cos(np.arange(order)), tol=1e-12)
+            return values[::-1], vectors.T[::-1]
+        except ArpackError:
+            pass  # The dense route below always works.
+    values, vectors = linalg.eigh(
+        wide @ wide.T, subset_by_index=(order - count, order - 1), check_finite=False
+    )
+    return values[::-1], vectors.T[::-1]
+
+
+def sign_rule(columns: np.ndarray) -> np.ndarray:
+    """Signs that make the entry of largest magnitude in each column positive."""
+    if columns.size == 0:
+        return np.ones(columns.shape[1])
+    largest = columns[np.abs(columns).argmax(axis=0), np.arange(columns.shape[1])]
+    return np.where(largest < 0, -1.0, 1.0)
+
+
+def by_group(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """``rows @ matrices``, in one product per start when the groups share the matrix."""
+    size, n_groups, height, length = rows.shape
+    if matrices.shape[1] > 1:
+        return rows @ matrices
+    product = rows.reshape(size, n_groups * height, length) @ matrices[:, 0]
+    return product.reshape(size, n_groups, height, matrices.shape[3])
