@@ -116,10 +116,11 @@ def prepare(panel: Panel, effects: Effects) -> Problem:
     if cell_weights is not None:
         np.copyto(values, 0.0, where=~observed)
 
+    floors = [negligible_norm(x, weights) for x in values[1:]]
     entity_means, time_means = _centre(values, weights, effects)
     if cell_weights is not None:
         values *= observed
-    ols, unwhiten, y_scale = _whiten(values, weights)
+    ols, unwhiten, y_scale = _whiten(values, weights, floors)
     return Problem(
         values=values,
         entity_weights=entity_weights,
@@ -133,6 +134,13 @@ def prepare(panel: Panel, effects: Effects) -> Problem:
         entity_means=entity_means,
         time_means=time_means,
     )
+
+
+def negligible_norm(x: np.ndarray, weights: np.ndarray) -> float:
+    """The root mean square below which what is left of x is rounding, single precision's too."""
+    weighted, total = x * weights, np.broadcast_to(weights, x.shape).sum()
+    square, mean = np.vdot(weighted, x) / total, weighted.sum() / total
+    return float(max(1e-11 * np.sqrt(square), 2e-7 * np.sqrt(max(square - mean**2, 0.0))))
 
 
 def _split_weights(
@@ -166,7 +174,9 @@ def _centre(
     return entity_means, time_means
 
 
-def _whiten(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _whiten(
+    values: np.ndarray, weights: np.ndarray, floors: list[float]
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Modified Gram-Schmidt in place, regressors first and the outcome last."""
     p = len(values) - 1
     total = np.broadcast_to(weights, values.shape[1:]).sum()
@@ -176,7 +186,7 @@ def _whiten(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
     for step, a in enumerate(order):
         np.multiply(values[a], weights, out=scratch)
         norm = np.sqrt(np.vdot(scratch, values[a]) / total)
-        if a and norm <= 1e-9 * np.linalg.norm(triangle[:step, step]):
+        if a and norm <= floors[step]:
             raise np.linalg.LinAlgError("The regressors are collinear.")
         norm = norm or 1.0
         triangle[step, step] = norm

@@ -53,13 +53,19 @@ def reduce(
     rng: np.random.Generator,
     known: np.ndarray | None = None,
     n_entities: int = SEARCH_ENTITIES,
+    narrow: bool = False,
 ) -> Reduction:
-    """Subsample the entities, and keep the directions in time that can hold ``rank`` factors."""
+    """Subsample the entities, and keep the directions in time that can hold ``rank`` factors.
+
+    ``narrow`` keeps only W's own directions at the pooled slopes. That is a third as many, and
+    enough when ``rank`` is generous.
+    """
     entities = None
     if problem.n_entities > 1.25 * n_entities:
         entities = _subsample(problem.n_entities, n_entities, known, rng)
         problem = problem.subsample(entities)
-    if problem.cell_weights is not None or problem.n_periods <= max(_COMPRESS_PERIODS, 4 * rank):
+    shortest = max(_COMPRESS_PERIODS, rank + 8 if narrow else 4 * rank)
+    if problem.cell_weights is not None or problem.n_periods <= shortest:
         return Reduction(problem, entities)
 
     # W's factors lie among the outcome's and the regressors', whatever the slopes.
@@ -67,12 +73,13 @@ def reduce(
     rows = [leading_directions(problem.values[0] * root, rank + 2)[1]]
     if problem.n_regressors:
         rows.append(leading_directions(np.hstack(problem.values[1:] * root), rank + 1)[1])
-    if problem.n_regressors and (known is None or known.any()):
+    if problem.n_regressors and (narrow or known is None or known.any()):
         # The regressors' noise hides weak factors until the slopes are about right.
         rough = problem.compress(_orthonormal(rows))
-        slopes = pooled_minima(rough, [rank], spread_slopes(rough, lag_columns, 4, rng))[0]
+        pooled = min(rank, problem.n_entities // 2)
+        slopes = pooled_minima(rough, [pooled], spread_slopes(rough, lag_columns, 4, rng))[0]
         rows.append(leading_directions(problem.residuals(slopes) * root, rank + 1)[1])
-    directions = _orthonormal(rows)
+    directions = _orthonormal(rows[-1:] if narrow else rows)
     return Reduction(problem.compress(directions), entities, directions)
 
 

@@ -42,7 +42,7 @@ def search_groups(
         if n_starts is not None:
             count = min(count, n_starts - minima.n_starts)
         batch = open_starts(solver, dims, slopes(min(count, largest)), rng, with_gpca)
-        batch = _finished(solver, batch, rng)
+        batch = finished(solver, batch, rng)
         minima.add(batch)
         return batch
 
@@ -107,7 +107,8 @@ def open_starts(
     return join(parts)
 
 
-def _finished(solver: Solver, batch: Batch, rng: np.random.Generator) -> Batch:
+def finished(solver: Solver, batch: Batch, rng: np.random.Generator) -> Batch:
+    """Take each start to a local minimum."""
     dims = batch.dims[0]
     if np.ptp(dims) > 0:
         batch = shakes.rematched(solver, descend(solver, batch, rng, maxiter=4), dims)
@@ -140,7 +141,7 @@ def _shake(
     order = rng.permutation(size)
     shares = np.array_split(order, min(4 if hard else 2, size))
     children = join([way(rows) for way, rows in zip(ways, shares, strict=False)])
-    children = _finished(solver, children, rng)
+    children = finished(solver, children, rng)
     moved = np.abs(children.ssr / (population.ssr[order] + 1e-300) - 1) > 1e-9
     minima.add(children.take(moved), independent=False)
     better = children.ssr < population.ssr[order]
@@ -165,7 +166,7 @@ def _try_single_moves(solver: Solver, minima: Minima, count: int, rng: np.random
         trials = converge(solver, solver.fit(trials), 1e-3, 10)[0].best()
         if trials.ssr[0] >= best.ssr[0] * (1 - (1e-5 if solver.iterates_basis else 1e-9)):
             return
-        minima.add(_finished(solver, trials, rng), independent=False)
+        minima.add(finished(solver, trials, rng), independent=False)
 
 
 def _step_cost(solver: Solver, dims: np.ndarray) -> float:

@@ -18,7 +18,9 @@ def reseeded(solver: Solver, batch: Batch, rng: np.random.Generator) -> Batch:
     groups = rng.integers(batch.n_groups, size=batch.size)
     distances = batch.distances.copy()
     distances[rows, groups] = np.inf
-    misfit = np.where(rng.random((batch.size, 1)) < 0.5, own(batch.distances, batch.labels), distances.min(axis=1))
+    misfit = np.where(
+        rng.random((batch.size, 1)) < 0.5, own(batch.distances, batch.labels), distances.min(axis=1)
+    )
     resid = solver.problem.residuals(batch.slopes.mean(axis=1))
     if solver.effects.shared_time:
         resid -= batch.centres[:, 0, :, None] * (resid != 0)
@@ -57,7 +59,10 @@ def rematched(solver: Solver, batch: Batch, dims: np.ndarray) -> Batch:
     """Hand the dimensions to the groups that gain most from them."""
     members = indicators(batch.labels, batch.n_groups)
     distinct, position = np.unique(dims, return_inverse=True)
-    fits = (solver.start(batch.labels, [dim] * len(dims), batch.slopes, batch.centres) for dim in distinct)
+    fits = (
+        solver.start(batch.labels, [dim] * len(dims), batch.slopes, batch.centres)
+        for dim in distinct
+    )
     costs = np.stack([(fit.distances * members).sum(axis=2) for fit in fits], axis=2)[..., position]
     places = np.array([linear_sum_assignment(cost)[1] for cost in costs])
     labels = np.take_along_axis(places, batch.labels, axis=1)

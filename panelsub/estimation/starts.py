@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .batch import Batch, Solver
-from .descent import converge, descend, repair, solver_for
+from .descent import UNGUARDED_DAMPING, converge, descend, repair, solver_for
 from .gpca import assign, find_normals, n_monomials
 from .inputs import Effects
 from .linalg import leading_directions
@@ -99,6 +99,8 @@ def seeded(solver: Solver, dims: np.ndarray, slopes: np.ndarray, rng: np.random.
     for turn, groups in enumerate(order.T):
         members = neighbourhoods(problem, resid, misfit, dims[groups], len(dims), rng)
         fitted = single.start(members - 1, dims[groups][:, None], slopes[:, None])
+        for _ in range(2 * solver.effects.group_slopes):
+            fitted = single.fit(single.propose(fitted, UNGUARDED_DAMPING)[0])
         distances[np.arange(size), groups] = fitted.distances[:, 0]
         misfit = np.minimum(misfit, fitted.distances[:, 0]) if turn else fitted.distances[:, 0]
     return _start_repaired(solver, distances.argmin(axis=1), dims, slopes, misfit)
@@ -156,7 +158,9 @@ def scattered(
 ) -> Batch:
     """Groups drawn at random."""
     shape = (len(slopes), solver.problem.n_entities)
-    return _start_repaired(solver, rng.integers(len(dims), size=shape), dims, slopes, rng.random(shape))
+    return _start_repaired(
+        solver, rng.integers(len(dims), size=shape), dims, slopes, rng.random(shape)
+    )
 
 
 def from_gpca(solver: Solver, dims: np.ndarray, slopes: np.ndarray) -> Batch | None:

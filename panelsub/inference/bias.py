@@ -7,27 +7,43 @@ panel gives the formulas of ``docs/model.md``.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..estimation.inputs import Panel
 from .linearisation import Linearisation
 
+# An impulse response this large is no basis for a correction; the residuals' band is used.
+_EXPLOSIVE = 10.0
 
-def analytic_bias(
-    fit: Linearisation, panel: Panel, predetermined_lags: int, serial_lags: int
-) -> np.ndarray:
-    """The expected excess of the least-squares slopes over the truth, in the user's units."""
-    total = (
-        across_entities(fit)
-        + across_periods(fit, panel, serial_lags)
-        + predetermined(fit, panel, predetermined_lags)
-    )
-    return -fit.to_user @ fit.bread @ total
+
+@dataclass(frozen=True)
+class AnalyticBias:
+    """Which terms to include. A band of 0 lags leaves a term out."""
+
+    predetermined_lags: int = 0
+    serial_lags: int = 0
+    # Take the feedback into the outcome's own lags from their coefficients, at every distance.
+    implied_feedback: bool = False
+
+    def __call__(self, fit: Linearisation, panel: Panel) -> np.ndarray:
+        """The expected excess of the least-squares slopes over the truth, in the user's units."""
+        to_scores = np.linalg.inv(fit.to_user).T
+        static = across_entities(fit) + across_periods(fit, panel, self.serial_lags)
+        dynamic = to_scores @ predetermined(fit, panel, self.predetermined_lags)
+        inverse = fit.to_user @ fit.bread @ fit.to_user.T
+        bias = -inverse @ (to_scores @ static + dynamic)
+        if self.implied_feedback and panel.outcome_lags:
+            implied = implied_feedback(fit, panel, fit.solution.params - bias)
+            bias -= inverse @ np.where(np.isfinite(implied), implied - dynamic, 0.0)
+        return bias
 
 
 def default_bias_lags(n_periods: int) -> int:
     """The band must grow with T and stay far below it, since residuals sum to zero along it."""
-    return max(int(np.ceil(n_periods ** (1 / 3))), 1) if n_periods >= 5 else 1
+    return max(round(n_periods ** (1 / 3)), 1)
 
 
 def across_entities(fit: Linearisation) -> np.ndarray:
@@ -77,17 +93,66 @@ def predetermined(fit: Linearisation, panel: Panel, lags: int) -> np.ndarray:
         return result
     errors = fit.weights * fit.errors
     feedback = np.zeros(errors.shape)
-    for factors, members in zip(tangent.factors, tangent.members, strict=True):
-        inverse = tangent.entity_inverse[:, :, members].reshape(len(factors) ** 2, -1)
+    for j, members in enumerate(tangent.members):
         own_errors = errors[:, members]
         reach = np.zeros(own_errors.shape)
-        for distance in range(1, min(lags, int(np.ptp(panel.times))) + 1):
-            earlier, later = panel.periods_apart(distance)
-            pairs = (factors[:, None, earlier] * factors[:, later]).reshape(len(inverse), -1)
-            reach[later] += (pairs.T @ inverse) * own_errors[earlier]
+        distances = range(1, min(lags, int(np.ptp(panel.times))) + 1)
+        for earlier, later, projector in _projector_bands(fit, panel, j, distances):
+            reach[later] += projector * own_errors[earlier]
         feedback[:, members] = reach
     feedback *= fit.weights
     return np.array([np.vdot(feedback, x) for x in fit.regressors])
+
+
+def implied_feedback(fit: Linearisation, panel: Panel, params: np.ndarray) -> np.ndarray:
+    """b1 for lags of the outcome, per unit of the user's regressor; NaN for other regressors.
+
+    The covariance of an error with a later lag of the outcome is the error's variance times an
+    impulse response. Using that avoids cutting the band short, and avoids residuals, which are
+    orthogonal to the very factors that the term weighs them by.
+    """
+    tangent, n_sets = fit.tangent, fit.batch.slopes.shape[1]
+    params = params.reshape(n_sets, -1)
+    result = np.full(params.shape, np.nan)
+    columns, lags = (np.array(part) for part in zip(*panel.outcome_lags.items(), strict=True))
+    result[:, columns] = 0.0
+    if tangent.factors.shape[1] == 0:
+        return result.ravel()
+    variances = fit.weights * fit.errors**2 / np.maximum(1 - fit.leverage(), 0.05)
+    span = int(np.ptp(panel.times))
+    for j, members in enumerate(tangent.members):
+        responses = _lag_responses(lags, params[j % n_sets, columns], span)
+        if not np.abs(responses).max() < _EXPLOSIVE:
+            return np.full(params.size, np.nan)
+        distances = np.flatnonzero(np.abs(responses).max(axis=0) > 1e-4)
+        own_variances, weights = variances[:, members], fit.weights[:, members]
+        bands = _projector_bands(fit, panel, j, distances)
+        for distance, (earlier, later, projector) in zip(distances, bands, strict=True):
+            overlap = np.vdot(projector * weights[later], own_variances[earlier])
+            result[j % n_sets, columns] += responses[:, distance] * overlap
+    return result.ravel()
+
+
+def _lag_responses(lags: np.ndarray, slopes: np.ndarray, span: int) -> np.ndarray:
+    """Each lag's response to a unit error 0 to ``span`` steps earlier."""
+    outcome = np.zeros(lags.max() + span + 1)
+    outcome[lags.max()] = 1.0
+    for t in range(lags.max() + 1, len(outcome)):
+        outcome[t] = np.clip(slopes @ outcome[t - lags], -_EXPLOSIVE, _EXPLOSIVE)
+    return outcome[lags.max() + np.arange(span + 1) - lags[:, None]]
+
+
+def _projector_bands(
+    fit: Linearisation, panel: Panel, group: int, distances: Iterable[int]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each distance, the pairs of periods and each member's entry of U U' for them."""
+    factors = fit.tangent.factors[group]
+    inverse = fit.tangent.entity_inverse[:, :, fit.tangent.members[group]]
+    inverse = inverse.reshape(len(factors) ** 2, -1)
+    for distance in distances:
+        earlier, later = panel.periods_apart(distance)
+        pairs = (factors[:, None, earlier] * factors[:, later]).reshape(len(inverse), -1)
+        yield earlier, later, pairs.T @ inverse
 
 
 def _banded(

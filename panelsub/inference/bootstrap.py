@@ -15,7 +15,9 @@ import numpy as np
 from .._running import Runner, seeds
 from ..estimation.fitting import refit
 from ..estimation.inputs import Controls, Panel, Structure
+from .bias import AnalyticBias
 from .estimate import Estimate
+from .linearisation import Linearisation
 
 _DRAWS_PER_TASK = 10
 
@@ -82,25 +84,46 @@ class FlippedResiduals:
         return replace(panel, y=panel.y + change, x=x), np.arange(len(change))
 
 
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """What each draw repeats, starting from the original estimate."""
+
+    structure: Structure
+    labels: np.ndarray
+    params: np.ndarray
+    time_effects: np.ndarray
+    reassign: bool
+    correction: AnalyticBias | None
+    controls: Controls
+
+    def __call__(
+        self, panel: Panel, rows: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Slopes and labels, or None if this panel does not determine them."""
+        controls = replace(self.controls, tol=max(self.controls.tol, 1e-4))
+        try:
+            solution = refit(
+                panel, self.structure, self.labels[rows], self.params,
+                rng if self.reassign else None, controls, self.time_effects,
+            )  # fmt: skip
+        except np.linalg.LinAlgError:
+            return None
+        if not solution.converged:
+            return None
+        fit = Linearisation(solution)
+        if not fit.is_identified():
+            return None
+        bias = 0.0 if self.correction is None else self.correction(fit, panel)
+        return solution.params - bias, solution.labels
+
+
 def bootstrap(
-    scheme: Scheme,
-    structure: Structure,
-    estimate: Estimate,
-    reassign: bool,
-    n_draws: int,
-    controls: Controls,
-    rng: np.random.Generator,
-    runner: Runner,
+    scheme: Scheme, estimator: Estimator, n_draws: int, rng: np.random.Generator, runner: Runner
 ) -> Draws:
-    controls = replace(controls, tol=max(controls.tol, 1e-4))
-    # The workers need no residuals or distances beyond those in the scheme.
-    start = (estimate.labels, estimate.params, estimate.time_effects)
     all_seeds = seeds(rng, n_draws)
-    tasks = [
-        (scheme, structure, start, reassign, controls, all_seeds[i : i + _DRAWS_PER_TASK])
-        for i in range(0, n_draws, _DRAWS_PER_TASK)
-    ]
-    params, tallies = [], np.zeros((2, len(estimate.labels)))
+    starts = range(0, n_draws, _DRAWS_PER_TASK)
+    tasks = [(scheme, estimator, all_seeds[i : i + _DRAWS_PER_TASK]) for i in starts]
+    params, tallies = [], np.zeros((2, len(estimator.labels)))
     with runner.bar("Bootstrap", n_draws) as advance:
         for part in runner.each(_draw, tasks):
             params.append(part.params)
@@ -109,29 +132,15 @@ def bootstrap(
     return Draws(np.concatenate(params), *tallies)
 
 
-def _draw(
-    scheme: Scheme,
-    structure: Structure,
-    start: tuple[np.ndarray, np.ndarray, np.ndarray],
-    reassign: bool,
-    controls: Controls,
-    draw_seeds: list[int],
-) -> Draws:
-    labels, params, time_effects = start
-    draws = np.full((len(draw_seeds), params.size), np.nan)
-    agreed, judged = np.zeros((2, len(labels)))
+def _draw(scheme: Scheme, estimator: Estimator, draw_seeds: list[int]) -> Draws:
+    draws = np.full((len(draw_seeds), estimator.params.size), np.nan)
+    agreed, judged = np.zeros((2, len(estimator.labels)))
     for row, seed in zip(draws, draw_seeds, strict=True):
         rng = np.random.default_rng(seed)
         panel, rows = scheme(rng)
-        try:
-            solution = refit(
-                panel, structure, labels[rows], params,
-                rng if reassign else None, controls, time_effects,
-            )  # fmt: skip
-        except np.linalg.LinAlgError:
-            continue
-        if solution.converged:
-            row[:] = solution.params
-            agreed[rows] += solution.labels == labels[rows]
+        outcome = estimator(panel, rows, rng)
+        if outcome is not None:
+            row[:], labels = outcome
+            agreed[rows] += labels == estimator.labels[rows]
             judged[rows] += 1
     return Draws(draws, agreed, judged)

@@ -34,7 +34,9 @@ def jackknife_bias(
                 "entity, so the jackknife cannot be used. Try bias_correction='bootstrap'."
             )
         cuts = {n_periods // 2, (n_periods + 1) // 2}
-        splits.append([(everyone, half) for cut in sorted(cuts) for half in np.split(always, [cut])])
+        splits.append(
+            [(everyone, half) for cut in sorted(cuts) for half in np.split(always, [cut])]
+        )
     if rank or effects.over_time:
         # Entities have no natural order, so each group is halved at random, several times.
         orders = [np.lexsort((rng.random(n_entities), estimate.labels)) for _ in range(4)]
@@ -64,7 +66,7 @@ def _fit_half(
             half.take_entities(rows), structure, estimate.labels[rows], estimate.params,
             None, controls, estimate.time_effects[:, columns],
         )  # fmt: skip
-        if Linearisation(solution).least_identified()[1] > 1e-10:
+        if Linearisation(solution).is_identified():
             return solution.params, solution.converged
     except np.linalg.LinAlgError:
         pass

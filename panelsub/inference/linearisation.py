@@ -61,15 +61,17 @@ class Linearisation:
         values, vectors = np.linalg.eigh(self.information)
         return (vectors / np.maximum(values, 1e-18 * self.solution.problem.total)) @ vectors.T
 
-    def least_identified(self) -> tuple[int, float]:
-        """The slope that the factors and effects leave least variation, and the share left."""
-        if not self.projections:
-            return -1, 1.0
-        values, vectors = np.linalg.eigh(self.information)
+    def is_identified(self) -> bool:
+        """Whether the factors and effects leave every combination of regressors some variation."""
+        smallest = np.linalg.eigvalsh(self.information).min(initial=np.inf)
+        return bool(smallest > 1e-11 * self.solution.problem.total)
+
+    def least_identified(self) -> int:
+        """The slope that they leave the least."""
+        direction = np.linalg.eigh(self.information)[1][:, 0]
         # Weigh each slope by its regressor's spread, so that units do not pick the culprit.
         spread = np.linalg.norm(np.linalg.inv(self.to_user), axis=0)
-        culprit = int(np.abs(self.to_user @ vectors[:, 0] * spread).argmax())
-        return culprit, float(values[0] / self.solution.problem.total)
+        return int(np.abs(self.to_user @ direction * spread).argmax())
 
     def scores(self) -> np.ndarray:
         """Each cell's contribution to the normal equations, ``(p, T, N)``."""
@@ -111,7 +113,9 @@ class Linearisation:
         by_entity = np.zeros(self.weights.shape)
         for factors, members in zip(tangent.factors, tangent.members, strict=True):
             inverse = tangent.entity_inverse[:, :, members]
-            by_entity[:, members] = np.einsum("at,bt,abn->tn", factors, factors, inverse, optimize=True)
+            by_entity[:, members] = np.einsum(
+                "at,bt,abn->tn", factors, factors, inverse, optimize=True
+            )
         by_period = np.zeros(self.weights.shape)
         for loading, inverse in zip(tangent.loadings, tangent.time_inverse, strict=True):
             by_period += (inverse.T @ tangent.loadings) * loading

@@ -1,0 +1,1 @@
+"""Labels for the numbers: results, summaries, tables, plots and saved files."""

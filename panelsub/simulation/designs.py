@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError
+from ..models.base import PanelModel
+from ..models.classes import PanelSubspaceModel
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -47,6 +50,28 @@ class SimulatedPanel:
     dims: tuple[int, ...]
     factors: dict[int, np.ndarray]
     loadings: dict[int, np.ndarray]
+
+    def model(self, kind: type[PanelModel] = PanelSubspaceModel, **options: Any) -> PanelModel:
+        """Build a model of this panel from its formula.
+
+        Parameters
+        ----------
+        kind : type
+            The model's class.
+        **options
+            Its structure and effects, as in ``from_formula``.
+
+        Returns
+        -------
+        model
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> ps.simulation.setting1(rng=0).model(ps.InteractiveEffectsModel, n_factors=3)
+        <InteractiveEffectsModel: y ~ x1 + x2, 300 entities, 6 periods>
+        """
+        return kind.from_formula(self.formula, self.data, "entity", "time", **options)
 
     def __repr__(self) -> str:
         return f"<SimulatedPanel: {self.formula}, {len(self.groups)} entities, dims {self.dims}>"

@@ -1,0 +1,50 @@
+"""Signs that a fit is fragile, as numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.fitting import SearchReport
+from ..estimation.minima import time_effects_escape
+from .linearisation import Linearisation
+
+# A rival fits almost as well within this share of the SSR, or this many error variances.
+_CLOSE_SHARE, _CLOSE_VARIANCES = 0.02, 10.0
+_MATERIAL_STANDARD_ERRORS = 2.0
+# No regressor that the factors leave alone moves this many OLS residual deviations from OLS.
+_RUNAWAY_SLOPE = 300.0
+
+
+def rival_minimum(report: SearchReport, bse: np.ndarray, variance: float) -> tuple[int, int] | None:
+    """The best close minimum whose slopes differ materially, and the slope that differs most."""
+    slack = max(_CLOSE_SHARE * report.ssr[0], _CLOSE_VARIANCES * variance)
+    apart = np.abs(report.params - report.params[0]) / np.maximum(bse, 1e-300)
+    apart *= ~np.isclose(report.params, report.params[0], rtol=1e-5, atol=0)
+    material = apart.max(axis=1, initial=0.0) > _MATERIAL_STANDARD_ERRORS
+    rivals = np.flatnonzero(material & (report.ssr <= report.ssr[0] + slack))
+    return (int(rivals[0]), int(apart[rivals[0]].argmax())) if len(rivals) else None
+
+
+def weakest_factors(fit: Linearisation) -> np.ndarray:
+    """Each group's last factor over the largest that pure noise would give; inf without factors.
+
+    The noise's is Marchenko and Pastur's edge, variance x (sqrt(N_j) + sqrt(T))^2.
+    """
+    problem, batch = fit.solution.problem, fit.batch
+    ratios = np.full(batch.n_groups, np.inf)
+    variance = max(fit.ssr / fit.df_resid, 1e-300)
+    for j, members in enumerate(fit.tangent.members):
+        dim = batch.dims[0, j]
+        if dim:
+            strength = fit.entity_side[dim - 1, members] ** 2 @ problem.entity_weights[members]
+            edge = variance * (np.sqrt(members.sum()) + np.sqrt(problem.n_periods)) ** 2
+            ratios[j] = strength / edge
+    return ratios
+
+
+def slopes_run_away(fit: Linearisation) -> bool:
+    return bool(np.abs(fit.batch.slopes).max(initial=0.0) > _RUNAWAY_SLOPE)
+
+
+def time_effects_run_away(fit: Linearisation) -> bool:
+    return fit.solution.problem.effects.shared_time and bool(time_effects_escape(fit.batch)[0])

@@ -1,0 +1,153 @@
+"""Ando and Bai's (2016) estimator: least squares with the SCAD penalty on the slopes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimation.batch import Batch
+from ..estimation.descent import converge_one, settle, solver_for
+from ..estimation.fitting import complete
+from ..estimation.inputs import Controls, Panel, Structure
+from ..estimation.problem import Problem, prepare
+from ..estimation.solution import Solution, leading_part
+from ..estimation.tangent import Tangent, errors
+from .linearisation import Linearisation
+
+_PATH_LENGTH = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    solution: Solution  # in the regressors that were kept
+    params: np.ndarray
+    alpha: float
+    path: np.ndarray  # a row (alpha, nonzero slopes, criterion) for each strength tried
+
+
+def fit_scad(
+    panel: Panel,
+    unpenalised: Linearisation,
+    alpha: float | None,
+    gamma: float,
+    penalised: np.ndarray,
+    reassign: bool,
+    controls: Controls,
+) -> Penalised:
+    """Minimise SSR / (2 n s^2) + sum SCAD(|b_a|), b_a being slope a in standard units.
+
+    A slope's standard unit is s, the errors' standard deviation, over that of its projected
+    regressor, so that neither the regressors' units nor the outcome's matter. With ``alpha``
+    None, the strength minimises a BIC along the path.
+    """
+    solution, n = unpenalised.solution, unpenalised.nobs
+    problem, structure = solution.problem, solution.structure
+    variance = max(unpenalised.ssr / unpenalised.df_resid, 1e-24)
+    to_whitened = np.linalg.inv(unpenalised.to_user)
+    information = to_whitened.T @ unpenalised.information @ to_whitened / (n * variance)
+    unit = 1 / np.sqrt(np.diag(information))
+    curvature = information * np.outer(unit, unit)
+    alphas = np.array([alpha]) if alpha is not None else None
+    standard, path = _along_path(curvature, solution.params / unit, alphas, gamma, penalised, n)
+    alpha = float(path[path[:, 2].argmin(), 0])
+
+    # Alternate between groups and factors for given slopes, and penalised Gauss-Newton steps.
+    solver, batch = solver_for(problem), solution.batch
+    for _ in range(min(controls.maxiter, 200)):
+        params = standard * unit
+        slopes = problem.to_slopes(params[None])[None]
+        fixed = _given_slopes(problem, structure, batch, slopes, reassign, controls)
+        batch = solver.fit(fixed.batch._replace(slopes=slopes))
+        tangent = Tangent(problem, batch)
+        weighted = tangent.weights * errors(problem, batch, tangent)[0]
+        score = to_whitened.T @ np.tensordot(problem.values[1:], weighted, axes=2)
+        pull = curvature @ standard + score * unit / (n * variance)
+        updated = _minimise(curvature, pull, standard, alpha * penalised, gamma)
+        converged = np.abs(updated - standard).max() < max(controls.tol, 1e-7)
+        if converged:
+            break
+        standard = updated
+
+    # The same fit, as a problem in the regressors that were kept.
+    kept = np.flatnonzero(params)
+    narrow = prepare(panel.take_regressors(kept), structure.effects)
+    rescale = problem.y_scale / narrow.y_scale
+    batch = batch._replace(
+        slopes=narrow.to_slopes(params[None, kept])[None], centres=batch.centres * rescale
+    )
+    result = Solution(
+        narrow, structure, solver_for(narrow).fit(batch), fixed.distances * rescale**2,
+        bool(converged and fixed.converged), fixed.cycled,
+    )  # fmt: skip
+    return Penalised(result, params, alpha, path)
+
+
+def _given_slopes(
+    problem: Problem,
+    structure: Structure,
+    batch: Batch,
+    slopes: np.ndarray,
+    reassign: bool,
+    controls: Controls,
+) -> Solution:
+    """The best groups and factors near the batch's, for W at these slopes."""
+    solver = solver_for(replace(problem, values=problem.residuals(slopes[0])))
+    batch = solver.fit(batch._replace(slopes=slopes[:, :, :0]))
+    if not reassign:
+        return complete(
+            solver, structure, *converge_one(solver, batch, 1e-8, controls.maxiter), False, controls
+        )
+    batch = leading_part(solver, batch, np.array(structure.dims))
+    return complete(
+        solver, structure, *settle(solver, batch, 1e-8, controls.maxiter), True, controls
+    )
+
+
+def _along_path(
+    curvature: np.ndarray,
+    least_squares: np.ndarray,
+    alphas: np.ndarray | None,
+    gamma: float,
+    penalised: np.ndarray,
+    nobs: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best slopes on the objective's quadratic approximation, and the path's table."""
+    pull = curvature @ least_squares
+    if alphas is None:
+        weakest = 0.5 / np.sqrt(nobs)
+        alphas = np.geomspace(weakest, max(1.1 * np.abs(pull).max(), 10 * weakest), _PATH_LENGTH)
+    # Wang, Li and Leng's (2009) BIC, which stays consistent with many candidates.
+    price = np.log(nobs) * max(np.log(np.log(len(pull) + np.e)), 1.0)
+    slopes, rows, current = [], [], least_squares
+    for alpha in alphas:
+        current = _minimise(curvature, pull, current, alpha * penalised, gamma)
+        loss = nobs * (current - least_squares) @ curvature @ (current - least_squares)
+        slopes.append(current)
+        rows.append((alpha, np.count_nonzero(current), loss + price * np.count_nonzero(current)))
+    path = np.array(rows)
+    return slopes[path[:, 2].argmin()], path
+
+
+def _minimise(
+    curvature: np.ndarray, pull: np.ndarray, start: np.ndarray, alphas: np.ndarray, gamma: float
+) -> np.ndarray:
+    """Coordinate descent on b'Cb / 2 - pull'b + SCAD, where C has a unit diagonal."""
+    slopes = start.copy()
+    for _ in range(1000):
+        before = slopes.copy()
+        for a, alpha in enumerate(alphas):
+            slopes[a] = threshold(pull[a] - curvature[a] @ slopes + slopes[a], alpha, gamma)
+        if np.abs(slopes - before).max() < 1e-10:
+            break
+    return slopes
+
+
+def threshold(value: float, alpha: float, gamma: float) -> float:
+    """Fan and Li's (2001) rule: the minimiser of (b - value)^2 / 2 + SCAD(|b|)."""
+    size = abs(value)
+    if size <= 2 * alpha:
+        size = max(size - alpha, 0.0)
+    elif size <= gamma * alpha:
+        size = ((gamma - 1) * size - gamma * alpha) / (gamma - 2)
+    return float(np.sign(value) * size) + 0.0

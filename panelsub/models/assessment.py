@@ -1,0 +1,149 @@
+"""What a fit must say about itself: warnings with their remedies, and milder notes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import exceptions as ex
+from ..inference import diagnostics
+from ..inference.linearisation import Linearisation
+from ..panel import PanelData
+from ..results.record import Record, slope_names
+from .arguments import listing
+
+Caution = tuple[type[Warning], str]
+
+_OVERFIT_SHARE = 0.6
+_SHORT_PANEL = 25
+_WEAK_FACTOR = 2.0
+_FAILED_SHARE = 0.05
+_FEW_CLUSTERS = 20
+
+
+def cautions(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Caution]:
+    yield from _runaway(data, record, fit)
+    yield from _convergence(record, fit)
+    yield from _overfit(record)
+    if len(data.x):
+        yield from _rival(data, record)
+        yield from _short_panel(data, record)
+        yield from _weak_factor(record, fit)
+
+
+def notes(data: PanelData, record: Record, fit: Linearisation) -> Iterator[str]:
+    inference = record.inference
+    for scheme, draws in inference.draws.items():
+        yield f"Bootstrap ({scheme}): {_failed(draws)} of {len(draws)} draws failed."
+    if _is_short_and_dynamic(data, record) and len(inference.draws) == 1:
+        yield (
+            "With a lagged outcome in a short panel, intervals cover best with both "
+            "cov_type='bootstrap' and bias_correction='bootstrap'."
+        )
+    if inference.n_clusters is not None and inference.n_clusters < _FEW_CLUSTERS:
+        yield (
+            f"With only {inference.n_clusters} clusters the standard errors are likely too small; "
+            "use_t=True widens the intervals."
+        )
+    if fit.solution.cycled and record.converged:
+        yield "Membership went round in a cycle; the state with the lowest SSR is reported."
+    if record.search.escaped:
+        yield (
+            "Some starts fitted better by letting the time effects grow without limit, which "
+            "imitates group_time_effects=True. The best finite minimum is reported."
+        )
+
+
+def _runaway(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Caution]:
+    if diagnostics.slopes_run_away(fit):
+        column = fit.least_identified()
+        name = slope_names(data.regressors, fit.solution.structure)[column]
+        yield ex.RunawayInterceptWarning, (
+            f"The coefficient on {name} ran away (to {fit.solution.params[column]:.3g}): a "
+            "near-constant factor offsets it, like any intercept, so it is not identified. Drop "
+            "it, and use entity_effects=True or time_effects=True instead."
+        )  # fmt: skip
+    elif diagnostics.time_effects_run_away(fit):
+        yield ex.RunawayInterceptWarning, (
+            "The time effects ran away: the groups' factors offset them, so they are not "
+            "identified. Use group_time_effects=True instead."
+        )  # fmt: skip
+
+
+def _convergence(record: Record, fit: Linearisation) -> Iterator[Caution]:
+    if not record.converged:
+        remedy = "Raise maxiter, or use fewer groups or factors."
+        if record.method == "gpca":
+            remedy = "The paper's steps need not settle; use method='multistart'."
+        yield ex.ConvergenceWarning, f"The fit did not converge. {remedy}"
+    for scheme, draws in record.inference.draws.items():
+        if _failed(draws) > _FAILED_SHARE * len(draws):
+            yield ex.ConvergenceWarning, (
+                f"{_failed(draws)} of {len(draws)} bootstrap draws ({scheme}) failed, and the rest "
+                "may not be typical. Use fewer groups or factors, or raise maxiter."
+            )  # fmt: skip
+
+
+def _failed(draws: np.ndarray) -> int:
+    return int(np.isnan(draws).any(axis=1).sum())
+
+
+def _overfit(record: Record) -> Iterator[Caution]:
+    structure, spent = record.structure, record.nobs - record.df_resid
+    if spent > _OVERFIT_SHARE * record.nobs and (max(structure.ranks) or structure.n_groups > 1):
+        yield ex.OverfitWarning, (
+            f"The model spends {spent:,} parameters on {record.nobs:,} observations "
+            f"({spent / record.nobs:.0%}), so it fits noise and its intervals cannot be trusted. "
+            "Use fewer groups or factors."
+        )  # fmt: skip
+    sizes = np.bincount(record.estimate.labels)
+    exact = np.flatnonzero(sizes <= np.add(structure.ranks, structure.effects.group_time))
+    if len(exact):
+        yield ex.OverfitWarning, (
+            f"Group {listing(exact + 1)} has so few members that it is fitted exactly, which "
+            "removes them from the regression. Use fewer groups or factors."
+        )  # fmt: skip
+
+
+def _rival(data: PanelData, record: Record) -> Iterator[Caution]:
+    search = record.search
+    bse = np.sqrt(np.diag(record.inference.cov)).reshape(-1, len(data.x))
+    bse = np.where(np.isnan(bse), np.inf, bse).mean(axis=0)
+    rival = diagnostics.rival_minimum(search, bse, record.ssr / record.df_resid)
+    if rival is not None:
+        row, column = rival
+        yield ex.RivalSolutionWarning, (
+            f"A rival minimum fits almost as well (SSR {search.ssr[row]:.6g} against "
+            f"{search.ssr[0]:.6g}) with {data.regressors[column]} at "
+            f"{search.params[row, column]:.4g} instead of {search.params[0, column]:.4g}. The "
+            "intervals ignore it: look at .solutions, and report both or simplify the model."
+        )  # fmt: skip
+
+
+def _is_short_and_dynamic(data: PanelData, record: Record) -> bool:
+    structure = record.structure
+    classified = record.known_labels is None and structure.n_groups > 1
+    per_entity = max(structure.ranks) > 0 or structure.effects.entity or classified
+    return bool(data.outcome_terms) and per_entity and record.nobs / len(data.y) < _SHORT_PANEL
+
+
+def _short_panel(data: PanelData, record: Record) -> Iterator[Caution]:
+    if _is_short_and_dynamic(data, record) and not record.inference.draws:
+        remedy = "cov_type='bootstrap'"
+        if len(data.outcome_terms) == len(data.outcome_lags):
+            remedy += ", bias_correction='bootstrap'"
+        yield ex.ShortPanelWarning, (
+            f"With a lagged outcome and only {record.nobs / len(data.y):.3g} periods per entity, "
+            f"these intervals cover too rarely. Use fit({remedy})."
+        )  # fmt: skip
+
+
+def _weak_factor(record: Record, fit: Linearisation) -> Iterator[Caution]:
+    weak = np.flatnonzero(diagnostics.weakest_factors(fit) < _WEAK_FACTOR)
+    if len(weak):
+        where = f" of group {listing(weak + 1)}" if record.structure.n_groups > 1 else ""
+        yield ex.WeakFactorWarning, (
+            f"The last factor{where} is too weak to tell from noise, so the bias correction and "
+            "standard errors may mislead. Check that the estimates survive with one factor fewer."
+        )  # fmt: skip

@@ -1,0 +1,57 @@
+"""Using a fit on other rows: predictions for known entities, groups for new ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..estimation.classification import squared_distances
+from ..exceptions import DataError
+from ..panel import NewRows, PanelData
+from .record import Record
+
+
+def predict_rows(data: PanelData, record: Record, rows: NewRows) -> pd.Series:
+    estimate, structure = record.estimate, record.structure
+    entity, period = data.entities.get_indexer(rows.entity), rows.period
+    group = estimate.labels[entity]
+    values = (rows.x * estimate.params[group % len(estimate.params)]).sum(axis=1)
+    values += estimate.entity_effects[entity] + estimate.time_effects[group, period]
+    values += (estimate.factors[group, period] * estimate.loadings[entity]).sum(axis=1)
+
+    has_factors = max(structure.ranks) > 0
+    needs_entity = has_factors or structure.effects.entity or structure.n_groups > 1
+    needs_period = has_factors or structure.effects.over_time
+    defined = ((entity >= 0) | (not needs_entity)) & ((period >= 0) | (not needs_period))
+    defined &= estimate.determined[group, period] | ~np.isnan(data.y[entity, period])
+    return pd.Series(np.where(defined, values, np.nan), rows.index, name="predicted")
+
+
+def classify_rows(data: PanelData, record: Record, rows: NewRows) -> pd.Series:
+    estimate, structure = record.estimate, record.structure
+    if rows.y is None:
+        raise DataError(
+            f"Classifying needs the outcome, {data.outcome}, as well as the regressors."
+        )
+    codes, entities = pd.factorize(rows.entity, sort=True)
+    usable = (codes >= 0) & (rows.period >= 0) & ~np.isnan(rows.y) & ~np.isnan(rows.x).any(axis=1)
+    cells = codes[usable], rows.period[usable]
+    weights = np.zeros((len(entities), len(data.periods)))
+    weights[cells] = 1.0 if rows.weights is None else np.nan_to_num(rows.weights[usable])
+
+    distances = np.empty((structure.n_groups, len(entities)))
+    for j, dim in enumerate(structure.dims):
+        resid = np.zeros(weights.shape)
+        resid[cells] = rows.y[usable] - rows.x[usable] @ estimate.params[j % len(estimate.params)]
+        counted = weights * estimate.determined[j]
+        distances[j] = squared_distances(
+            resid - estimate.time_effects[j], counted,
+            estimate.factors[j, :, :dim], structure.effects.entity,
+        )  # fmt: skip
+        # A group that would fit the entity exactly, for want of periods, says nothing about it.
+        distances[j, (counted > 0).sum(axis=1) <= dim + structure.effects.entity] = np.inf
+    enough = (weights > 0).sum(axis=1) > max(structure.dims) + structure.effects.entity
+    enough &= np.isfinite(distances).any(axis=0)
+    index = pd.Index(entities).set_names(data.entities.names)
+    groups = pd.Series(distances.argmin(axis=0) + 1, index, name="group")
+    return groups if enough.all() else groups.where(enough)

@@ -1,0 +1,62 @@
+"""What the ``select_*`` functions return."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+_SHOWN_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """A choice made from the data, with the table behind it.
+
+    Attributes
+    ----------
+    criterion : str
+        What decided.
+    table : DataFrame
+        The candidates and their scores.
+    n_groups, dims, n_factors
+        The parts of the structure that were chosen; None for the others.
+    notes : tuple of str
+        What to bear in mind, such as a subsample or a near tie.
+
+    Examples
+    --------
+    >>> import panelsub as ps
+    >>> panel = ps.simulation.setting1(dims=(2, 1), n_periods=10, loading_sd=0, rng=0)
+    >>> selection = ps.select_structure(panel.formula, panel.data, "entity", "time")
+    >>> selection.n_groups, selection.dims
+    (2, (2, 1))
+    """
+
+    criterion: str
+    table: pd.DataFrame
+    n_groups: int | None = None
+    dims: tuple[int, ...] | None = None
+    n_factors: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def choice(self) -> Any:
+        """The answer: the dimensions if they were chosen, or else the number that was."""
+        return next(v for v in (self.dims, self.n_groups, self.n_factors) if v is not None)
+
+    def _heading(self) -> str:
+        parts = {"n_groups": self.n_groups, "dims": self.dims, "n_factors": self.n_factors}
+        chosen = ", ".join(f"{name}={value}" for name, value in parts.items() if value is not None)
+        more = len(self.table) > _SHOWN_ROWS
+        shown = f" (first {_SHOWN_ROWS} of {len(self.table)} rows of .table)" if more else ""
+        return f"Chosen by {self.criterion}: {chosen}{shown}"
+
+    def __repr__(self) -> str:
+        return "\n".join([self._heading(), self.table.head(_SHOWN_ROWS).to_string(), *self.notes])
+
+    def _repr_html_(self) -> str:
+        heading, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._heading(), *self.notes))
+        return "".join([heading, self.table.head(_SHOWN_ROWS).to_html(), *notes])
