@@ -14,13 +14,13 @@ from statsmodels.iolib.summary import Summary
 from .._running import one_thread
 from ..estimation.profile import profile_objective
 from . import saving
-from .groups import GroupResults
+from .plots.methods import PlotResults
 from .prediction import classify_rows, predict_rows
 from .record import arrays_of
 from .summary import summarize
 
 
-class PanelResults(GroupResults):
+class PanelResults(PlotResults):
     """A fitted panel model.
 
     Members follow statsmodels' names and carry pandas labels. ``params`` is corrected for bias;
