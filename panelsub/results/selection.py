@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+
+from .cells import describe_dims
+from .tables import Report, Table
 
 _SHOWN_ROWS = 12
 
@@ -54,9 +56,22 @@ class Selection:
         shown = f" (first {_SHOWN_ROWS} of {len(self.table)} rows of .table)" if more else ""
         return f"Chosen by {self.criterion}: {chosen}{shown}"
 
+    def _report(self) -> Report:
+        shown = self.table.head(_SHOWN_ROWS)
+        if shown.index.name is not None:
+            shown = shown.reset_index()
+        rows = [list(map(_cell, row)) for row in shown.itertuples(index=False)]
+        table = Table("r" * shown.shape[1], list(map(str, shown.columns)), [rows])
+        return Report(self._heading(), [table], self.notes)
+
     def __repr__(self) -> str:
-        return "\n".join([self._heading(), self.table.head(_SHOWN_ROWS).to_string(), *self.notes])
+        return self._report().as_text()
 
     def _repr_html_(self) -> str:
-        heading, *notes = (f"<p>{html.escape(text)}</p>" for text in (self._heading(), *self.notes))
-        return "".join([heading, self.table.head(_SHOWN_ROWS).to_html(), *notes])
+        return self._report().as_html()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:#.5g}".rstrip(".")
+    return describe_dims(value) if isinstance(value, tuple) else str(value)

@@ -2,38 +2,55 @@
 
 from __future__ import annotations
 
-import textwrap
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
-from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+import pandas as pd
 
-from ..estimation.inputs import Effects
+from ..estimation.inputs import Structure
+from ..panel import PanelData
+from . import cells
+from .summary_classes import WIDTH, PanelSummary, SummaryTable
+from .tables import WARNING
 
 if TYPE_CHECKING:
     from .panel_results import PanelResults
 
+_SHOWN_GROUPS = 20
+_SHOWN_MEMBERS = 12
+_LONGEST_LABEL = 24
+_DROPPED = {
+    "empty row": "with every column empty",
+    "outside subset": "outside the subset",
+    "no earlier period for a lag": "with no earlier period for a lag",
+    "no later period for a lead": "with no later period for a lead",
+    "zero weight": "with zero weight",
+    "entity with too few periods": "in entities with too few periods",
+}
 
-def summarize(results: PanelResults, alpha: float, title: str | None) -> Summary:
-    summary = Summary()
+
+def summarize(results: PanelResults, alpha: float, title: str | None) -> PanelSummary:
     pairs = zip_longest(_sample(results), _structure(results), fillvalue=("", ""))
-    summary.tables = [
-        SimpleTable(
-            [[*left, *right] for left, right in pairs], title=title or results._record.title
-        )
-    ]
-    for header, rows in (_coefficients(results, alpha), _groups(results)):
-        if rows:
-            summary.tables.append(SimpleTable(rows, header))
-    summary.add_extra_txt([textwrap.fill(line, 88) for line in _notes(results)])
+    rows = [[*left, *right] for left, right in pairs]
+    tables = [SummaryTable(rows, [], "lrLr", str(title or results._record.title))]
+    header, rows = _coefficients(results, alpha)
+    if rows:
+        tables.append(SummaryTable(rows, header, "l"))
+    if results.n_groups > 1:
+        tables.append(_groups(results))
+    summary = PanelSummary()
+    summary.tables = tables
+    summary.add_extra_txt([cells.one_line(note) for note in _notes(results)])
     return summary
 
 
-def describe_effects(effects: Effects) -> str:
+def describe_effects(structure: Structure) -> str:
+    effects = structure.effects
+    # A lone group's time effects are everyone's.
+    own_time = "group-time" if structure.n_groups > 1 else "time"
     kinds = ["entity"] * effects.entity + ["time"] * effects.shared_time
-    return ", ".join(kinds + ["group-time"] * effects.group_time) or "none"
+    return ", ".join(kinds + [own_time] * effects.group_time) or "none"
 
 
 def _sample(results: PanelResults) -> list[tuple[str, str]]:
@@ -46,8 +63,9 @@ def _sample(results: PanelResults) -> list[tuple[str, str]]:
         ("Periods:", str(len(data.periods))),
         ("Time Step:", data.step),
         ("Df Residuals:", str(results.df_resid)),
-        ("SSR:", f"{results.ssr:.6g}"),
+        ("SSR:", cells.sum_of_squares(results.ssr)),
         ("R-squared:", f"{results.rsquared:.3f}"),
+        ("Adj. R-squared:", f"{results.rsquared_adj:.3f}"),
     ]
 
 
@@ -56,80 +74,126 @@ def _structure(results: PanelResults) -> list[tuple[str, str]]:
     structure, given = record.structure, record.known_labels is not None
     return [
         ("Groups:", f"{results.n_groups}" + " (given)" * given),
-        ("Dimensions:", ", ".join(map(str, results.dims))),
+        ("Dimensions:", cells.describe_dims(results.dims)),
         (
             "Factors per Group:",
             "as dimensions" if structure.n_factors is None else str(structure.n_factors),
         ),
-        ("Effects:", describe_effects(structure.effects)),
+        ("Effects:", describe_effects(structure)),
         ("Intercept:", "yes" if "Intercept" in results._data.regressors else "none"),
         ("Method:", record.method),
         ("Converged:", "yes" if results.converged else "NO"),
         ("Covariance Type:", record.inference.cov_label),
         ("Bias Correction:", record.inference.bias_label),
+        *[("Warnings:", f"{len(record.warnings)}, SEE BELOW")] * bool(record.warnings),
     ]
 
 
 def _coefficients(results: PanelResults, alpha: float) -> tuple[list[str], list[list[str]]]:
     limits, letter = results.conf_int(alpha), "t" if results.use_t else "z"
-    header = [
-        "",
-        "coef",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "uncorrected",
-    ]
+    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "uncorrected"]
     columns = [
-        results.params,
-        results.bse,
-        results.tvalues,
-        results.pvalues,
-        limits[0],
-        limits[1],
-        results.params_uncorrected,
+        results._names,
+        map(cells.number, results.params),
+        map(cells.number, results.bse),
+        map(_statistic, results.tvalues),
+        map(_statistic, results.pvalues),
+        map(cells.number, limits[0]),
+        map(cells.number, limits[1]),
+        map(cells.number, results.params_uncorrected),
     ]
-    rows = [[name, *(f"{c.iloc[i]:.4f}" for c in columns)] for i, name in enumerate(results._names)]
-    return header, rows
+    return header, [list(row) for row in zip(*columns, strict=True)]
 
 
-def _groups(results: PanelResults) -> tuple[list[str], list[list[str]]]:
-    if results.n_groups == 1:
-        return [], []
-    table = results.group_summary()
-    rows = [
-        [
-            str(g),
-            str(r["size"]),
-            str(r["dim"]),
-            f"{r['rmse']:.4g}",
-            ", ".join(map(str, r["members"][:3])),
-        ]
-        for g, r in table.iterrows()
+def _statistic(value: float) -> str:
+    """These have no units, so a tiny one may as well read as zero."""
+    return f"{value:.3f}" if abs(value) < 1e4 else cells.number(value)
+
+
+def _groups(results: PanelResults) -> SummaryTable:
+    # Not group_summary(), which lists every member and averages every variable.
+    data, record = results._data, results._record
+    labels, resid = record.estimate.labels, record.estimate.resid
+    weights = ~np.isnan(data.y) if data.weights is None else data.weights
+    ssr = np.bincount(labels, np.einsum("it,it,it->i", weights, resid, resid))
+    rmse, sizes = np.sqrt(ssr / np.bincount(labels, weights.sum(axis=1))), np.bincount(labels)
+    shown = range(min(results.n_groups, _SHOWN_GROUPS))
+    columns = {"group": [str(j + 1) for j in shown]}
+    if record.known_labels is not None:
+        columns["label"] = [_shorten(record.known_labels[j], _LONGEST_LABEL) for j in shown]
+    align = "l" * len(columns) + "rrrp"
+    columns["size"] = [str(sizes[j]) for j in shown]
+    columns["dim"] = [str(results.dims[j]) for j in shown]
+    columns["rmse"] = [f"{rmse[j]:#.4g}".rstrip(".") for j in shown]
+    room = WIDTH - sum(max(map(cells.width, [key, *texts])) + 2 for key, texts in columns.items())
+    columns["members"] = [
+        _members(data.entities[np.flatnonzero(labels == j)[:_SHOWN_MEMBERS]], sizes[j], room)
+        for j in shown
     ]
-    return ["group", "size", "dim", "rmse", "members"], rows
+    return SummaryTable(list(zip(*columns.values(), strict=True)), list(columns), align)
+
+
+def _members(first: pd.Index, size: int, room: int) -> str:
+    """As many names as fit, between semicolons because names hold commas."""
+
+    def tail(count: int) -> str:
+        return f" ... and {size - count:,} more" * bool(size > count)
+
+    names = [cells.label(entity) for entity in first]
+    for count in range(len(names), 0, -1):
+        text = "; ".join(names[:count]) + tail(count)
+        if cells.width(text) <= room:
+            return text
+    return _shorten(names[0], room - len(tail(1))) + tail(1)
+
+
+def _shorten(value: object, room: int) -> str:
+    text, room = cells.label(value), max(room, 8)
+    if cells.width(text) <= room:
+        return text
+    text = text[:room]
+    while cells.width(text) > room - 3:
+        text = text[:-1]
+    return text + "..."
 
 
 def _notes(results: PanelResults) -> list[str]:
     record, data = results._record, results._data
-    lines = [f"Warning: {message}" for message in results.warnings]
-    counts = (~np.isnan(data.y)).sum(axis=1)
-    sample = f"Sample: {data.periods[0]} to {data.periods[-1]}, "
-    if counts.min() == len(data.periods):
-        sample += "balanced"
-    else:
-        sample += f"unbalanced ({counts.min()} to {counts.max()} periods per entity)"
-    sample += ", weighted." if data.weights is not None else "."
-    if data.dropped:
-        reasons = "; ".join(f"{count} {reason}" for reason, count in data.dropped.items())
-        sample += f" Rows dropped: {reasons}."
-    lines += [sample, _search(results), *record.notes]
+    lines = [f"{WARNING} {message}" for message in results.warnings]
+    lines += [_coverage(data), _search(results), *record.notes]
+    if results.n_groups > _SHOWN_GROUPS:
+        lines.append(
+            f"The {_SHOWN_GROUPS} largest of {results.n_groups:,} groups are shown "
+            "(see .group_summary())."
+        )
+    if not data.regressors:
+        lines.append("The model has no regressors.")
     effects = record.structure.effects
     if "Intercept" not in data.regressors and not (effects.entity or effects.over_time):
         lines.append("There is no intercept unless the formula says '1 +'.")
     return lines
+
+
+def _coverage(data: PanelData) -> str:
+    counts = (~np.isnan(data.y)).sum(axis=1)
+    fewest, most = counts.min(), counts.max()
+    text = f"Sample: {cells.label(data.periods[0])} to {cells.label(data.periods[-1])}, "
+    if fewest == len(data.periods):
+        text += "balanced"
+    else:
+        text += f"unbalanced ({f'{fewest} to ' * bool(fewest < most)}{most} periods per entity)"
+    text += ", weighted." if data.weights is not None else "."
+    if data.dropped:
+        reasons = (f"{count:,} {_why_dropped(reason)}" for reason, count in data.dropped.items())
+        text += f" Rows dropped: {'; '.join(reasons)}."
+    return text
+
+
+def _why_dropped(reason: str) -> str:
+    if reason.startswith("undefined "):
+        return f"where {reason.removeprefix('undefined ')} is undefined"
+    return _DROPPED.get(reason, f"with {reason}")
 
 
 def _search(results: PanelResults) -> str:

@@ -1,0 +1,103 @@
+"""statsmodels' ``Summary`` and ``SimpleTable``, drawn by our renderer.
+
+Their own methods escape neither HTML nor CSV, and only some of LaTeX.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from .tables import Report, Table, latex_tabular
+
+WIDTH = 88
+
+
+class SummaryTable(SimpleTable):
+    """One table of a summary. statsmodels' formatting options hand the drawing back to it."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], header: Sequence[str], align: str, title: str = ""
+    ) -> None:
+        super().__init__(rows, list(header), title=title)
+        self._align = align
+
+    def _report(self) -> Report:
+        return Report(self.title or "", [_read(self)], min_width=WIDTH)
+
+    def as_text(self, **options: Any) -> str:
+        return super().as_text(**options) if options else self._report().as_text()
+
+    def as_html(self, **options: Any) -> str:
+        return super().as_html(**options) if options else self._report().as_html()
+
+    def as_csv(self, **options: Any) -> str:
+        return super().as_csv(**options) if options else self._report().as_csv()
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        if options:
+            return super().as_latex_tabular(center, **options)
+        tabular = latex_tabular(_read(self))
+        return f"\\begin{{center}}\n{tabular}\n\\end{{center}}" if center else tabular
+
+
+class PanelSummary(Summary):
+    """A statsmodels ``Summary`` whose notes and escaping reach every format.
+
+    Edits to ``tables`` and ``extra_txt``, which holds a note on each line, show in the output.
+
+    Examples
+    --------
+    >>> import panelsub as ps
+    >>> summary = ps.InteractiveEffectsModel.from_formula(
+    ...     "sales ~ price", ps.datasets.load_cigarettes(), "state", "year",
+    ...     n_factors=0, entity_effects=True).fit().summary(title="R&D")
+    >>> summary.add_extra_txt(["Source: Baltagi."])
+    >>> print(summary.as_markdown())
+    **R&amp;D**
+    ...
+    Source: Baltagi.
+    """
+
+    def _report(self) -> Report:
+        title = self.tables[0].title if self.tables else ""
+        notes = [line for line in (self.extra_txt or "").split("\n") if line]
+        return Report(title or "", [_read(table) for table in self.tables if table], notes, WIDTH)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes below the others, so that the warnings are not lost."""
+        self.extra_txt: str | None = "\n".join(filter(None, [self.extra_txt, *etext]))
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return self._report().as_text()
+
+    def as_markdown(self) -> str:
+        """Return the summary as Markdown with pipe tables."""
+        return self._report().as_markdown()
+
+    def as_html(self) -> str:
+        """Return the summary as an HTML fragment."""
+        return self._report().as_html()
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX that needs the booktabs package."""
+        return self._report().as_latex()
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        return self._report().as_csv()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _read(table: SimpleTable) -> Table:
+    """The table as it stands now: the user may have edited it, or added their own."""
+    n_columns = max(map(len, table))
+    rows = [[str(cell.data) for cell in row] + [""] * (n_columns - len(row)) for row in table]
+    header = rows.pop(0) if table[0].datatype == "header" else []
+    return Table(getattr(table, "_align", "l").ljust(n_columns, "r")[:n_columns], header, [rows])

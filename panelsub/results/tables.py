@@ -1,0 +1,240 @@
+"""Lays out a title, tables and notes as text, Markdown, HTML, LaTeX or CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from . import cells
+
+WARNING = "Warning:"
+_GAP = 2
+_NARROWEST_NOTES = 72
+_LATEX_LINE = 78  # about the characters that a line of the article class holds in small type
+_CSS_ALIGN = {"l": "left", "L": "left", "p": "left", "r": "right", "c": "center"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text in sections, with a rule between sections.
+
+    ``align`` has a letter for each column: ``l`` or ``r``; ``L`` for labels set off from the
+    column before; ``c`` for estimates, whose marks hang to the right; ``p`` for running text,
+    which takes the spare width.
+    """
+
+    align: str
+    header: Sequence[str]
+    sections: Sequence[Sequence[Sequence[str]]]
+
+    def blocks(self, write: Callable[[str], str] = lambda cell: cell) -> list[list[list[str]]]:
+        """The header, if any, and the sections that have rows, with ``write`` applied."""
+        blocks = [[self.header] if self.header else [], *self.sections]
+        return [[[write(cell) for cell in row] for row in block] for block in blocks if block]
+
+    def rows(self, write: Callable[[str], str] = lambda cell: cell) -> list[list[str]]:
+        return [row for block in self.blocks(write) for row in block]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Tables of one width, with notes below. Notes that start with ``WARNING`` stand out.
+
+    Several tables need a ``min_width``, in characters. A single one may keep its natural width.
+    """
+
+    title: str
+    tables: Sequence[Table]
+    notes: Sequence[str] = ()
+    min_width: int = 0
+
+    def as_text(self) -> str:
+        grids = [_text_cells(table) for table in self.tables]
+        total = max([self.min_width, *(_needed(_widths(grid)) for grid in grids)])
+        lines = [line.center(total) for line in _wrap(self.title, total, "")]
+        for table, grid in zip(self.tables, grids, strict=True):
+            lines += ["=" * total, *_text_lines(table.align, grid, total)]
+        lines += ["=" * total] * bool(self.tables)
+        for note in self.notes:
+            if note.startswith(WARNING):
+                lines += [""] * bool(lines and lines[-1])
+                lines += [*_wrap(note, total, " " * (len(WARNING) + 1)), ""]
+            else:
+                lines += _wrap(note, total, "  ")
+        return "\n".join(line.rstrip() for line in lines).rstrip()
+
+    def as_markdown(self) -> str:
+        parts = [f"**{cells.to_markdown(self.title).strip()}**"] * bool(self.title)
+        parts += [_markdown_table(table) for table in self.tables]
+        parts += [_stress(note, cells.to_markdown, "**{}**") for note in self.notes]
+        return "\n\n".join(parts) + "\n"
+
+    def as_html(self) -> str:
+        # The classes stop Jupyter from reading the text between two dollar signs as mathematics.
+        lines = [
+            '<div class="tex2jax_ignore mathjax_ignore" style="display:table;min-width:30em;'
+            'font-variant-numeric:tabular-nums">'
+        ]
+        # Paragraphs wrap at the tables' width instead of stretching them.
+        paragraph = (
+            '<p style="width:0;min-width:100%;box-sizing:border-box;margin:.4em 0;{}">{}</p>'
+        )
+        if self.title:
+            style = "text-align:center;font-weight:bold"
+            lines.append(paragraph.format(style, cells.to_html(self.title)))
+        for table in self.tables:
+            lines += _html_table(table)
+        for note in self.notes:
+            style = "font-size:90%;text-align:left"
+            if note.startswith(WARNING):
+                style += ";border-left:4px solid #e69f00;background:#e69f0022;padding:.3em .6em"
+            lines.append(paragraph.format(style, _stress(note, cells.to_html, "<b>{}</b>")))
+        return "\n".join([*lines, "</div>"])
+
+    def as_latex(self) -> str:
+        lines = [r"\begin{center}\small\frenchspacing"]
+        if self.min_width:
+            width, body = r"\linewidth", [_latex_across_page(table) for table in self.tables]
+        else:
+            # Measured first, so that the title and notes are as wide as the table.
+            lines.append(rf"\sbox0{{{latex_tabular(self.tables[0])}}}")
+            width, body = r"\wd0", [r"\usebox0"]
+        title = rf"\centering\textbf{{{cells.to_latex(self.title)}}}"
+        notes = [_stress(note, cells.to_latex, r"\textbf{{{}}}") for note in self.notes]
+        footer = "\\footnotesize\\raggedright\n" + "\\par\n".join(notes)
+        parts = [
+            *[rf"\parbox{{{width}}}{{{title}}}"] * bool(self.title),
+            *body,
+            *[rf"\parbox{{{width}}}{{{footer}}}"] * bool(notes),
+        ]
+        # A table wider than the line spills evenly into both margins.
+        lines += [rf"\makebox[\linewidth]{{{part}}}\par\smallskip" for part in parts]
+        return "\n".join([*lines, r"\end{center}"]) + "\n"
+
+    def as_csv(self) -> str:
+        rows = [[cells.to_csv(self.title)]] * bool(self.title)
+        for i, table in enumerate(self.tables):
+            rows += [[]] * (i > 0) + table.rows(cells.to_csv)
+        rows += [[cells.to_csv(note)] for note in self.notes]
+        # Strict readers want every row to have the same number of fields.
+        n_fields, buffer = max(map(len, rows), default=0), io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerows(row + [""] * (n_fields - len(row)) for row in rows)
+        return buffer.getvalue()
+
+
+def _stress(note: str, write: Callable[[str], str], bold: str) -> str:
+    if note.startswith(WARNING):
+        return bold.format(WARNING) + write(note.removeprefix(WARNING))
+    return write(note)
+
+
+def _wrap(text: str, total: int, indent: str) -> list[str]:
+    return textwrap.wrap(
+        cells.one_line(text),
+        max(total, _NARROWEST_NOTES),
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _pad(text: str, width: int, align: str) -> str:
+    spaces = " " * (width - cells.width(text))
+    return text + spaces if align in "lLp" else spaces + text
+
+
+def _text_cells(table: Table) -> list[list[list[str]]]:
+    """Each cell on one line, with room after the digits for stars and parentheses."""
+    room = max([1, *(len(cells.split_mark(cell)[1]) for row in table.rows() for cell in row)])
+
+    def write(cell: str, align: str) -> str:
+        if align != "c":
+            return " " * _GAP * (align == "L") + cells.one_line(cell)
+        hanging = len(cells.split_mark(cell)[1]) + (cells.is_number(cell) and cell.endswith(")"))
+        return cells.one_line(cell) + " " * (room - hanging)
+
+    return [[list(map(write, row, table.align)) for row in block] for block in table.blocks()]
+
+
+def _widths(grid: list[list[list[str]]]) -> list[int]:
+    rows = (row for block in grid for row in block)
+    return [max(map(cells.width, column)) for column in zip(*rows, strict=True)]
+
+
+def _needed(widths: list[int]) -> int:
+    return sum(widths) + _GAP * (len(widths) - 1)
+
+
+def _text_lines(align: str, grid: list[list[list[str]]], total: int) -> list[str]:
+    widths = _widths(grid)
+    spare = total - _needed(widths)
+    kinds = "p" if "p" in align else "rc"
+    growing = [i for i, kind in enumerate(align) if kind in kinds]
+    for turn, i in enumerate(growing):
+        widths[i] += (spare + turn) // len(growing)
+    lines: list[str] = []
+    for block in grid:
+        lines += ["-" * total] * bool(lines)
+        lines += [(" " * _GAP).join(map(_pad, row, widths, align)) for row in block]
+    return lines
+
+
+def _markdown_table(table: Table) -> str:
+    rows = [[""] * len(table.align)] * (not table.header) + table.rows(cells.to_markdown)
+    widths = [max(width, 3) for width in _widths([rows])]
+    rule = [
+        "-:"[kind != "r"] + "-" * (width - 2) + "-:"[kind in "rc"]
+        for kind, width in zip(table.align, widths, strict=True)
+    ]
+    rows.insert(1, rule)
+    return "\n".join(f"| {' | '.join(map(_pad, row, widths, table.align))} |" for row in rows)
+
+
+def _html_table(table: Table) -> list[str]:
+    lines = [
+        '<table class="simpletable" style="width:100%;table-layout:auto;border-collapse:collapse;'
+        'border-top:2px solid;border-bottom:1px solid;margin:0 0 .6em">'
+    ]
+    styles = [
+        f"text-align:{_CSS_ALIGN[kind]};padding:.15em {1.4 if kind == 'c' else 0.6}em"
+        + ";padding-left:2em" * (kind == "L")
+        + ";white-space:nowrap" * (kind != "p")
+        for kind in table.align
+    ]
+    for i, block in enumerate(table.blocks(cells.to_html)):
+        part, tag = ("thead", "th") if i == 0 and table.header else ("tbody", "td")
+        lines.append(f'<{part} style="border-top:1px solid">')
+        for row in block:
+            pairs = zip(styles, row, strict=True)
+            lines.append(
+                "<tr>" + "".join(f'<{tag} style="{s}">{c}</{tag}>' for s, c in pairs) + "</tr>"
+            )
+        lines.append(f"</{part}>")
+    return [*lines, "</table>"]
+
+
+def _latex_across_page(table: Table) -> str:
+    fits = "p" in table.align or _needed(_widths(table.blocks())) <= _LATEX_LINE
+    return latex_tabular(table, stretch=fits)
+
+
+def latex_tabular(table: Table, stretch: bool = False) -> str:
+    """A booktabs table of its natural width, or stretched to that of the line."""
+
+    def line(row: list[str]) -> str:
+        boxed = r"\parbox[t]{{0.6\linewidth}}{{\raggedright {}\strut}}"
+        pairs = zip(row, table.align, strict=True)
+        return " & ".join(boxed.format(c) if kind == "p" else c for c, kind in pairs) + r" \\"
+
+    columns = table.align.lower().replace("p", "l")
+    begin, end = rf"\begin{{tabular}}{{{columns}}}", r"\end{tabular}"
+    if stretch:
+        begin = r"\setlength{\tabcolsep}{3pt}\begin{tabular*}{\linewidth}"
+        begin += rf"{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"
+        end = r"\end{tabular*}"
+    blocks = ["\n".join(map(line, block)) for block in table.blocks(cells.to_latex)]
+    return "\n".join([begin, r"\toprule", "\n\\midrule\n".join(blocks), r"\bottomrule", end])
