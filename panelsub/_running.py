@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -61,4 +62,5 @@ class Runner:
 
 def _run(function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
     with one_thread():
-        return function(*task)
+        # Dask delivers arrays unaligned, and NumPy sums those in another order; a copy is aligned.
+        return function(*copy.deepcopy(task))

@@ -6,6 +6,7 @@ starts. A single fit is a batch of one.
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -44,6 +45,7 @@ class Batch(NamedTuple):
             mine[starts] = theirs
 
     def copy(self) -> Batch:
+        """In C order, so that it rounds alike whether or not it passes through a worker."""
         return Batch(*(array.copy() for array in self))
 
     def best(self, count: int = 1) -> Batch:
@@ -73,6 +75,8 @@ class Solver(ABC):
 
     # Whether the basis is improved step by step, or solved for outright by ``fit``.
     iterates_basis = False
+    # The user's cap on the length of any one iteration, in the search too.
+    maxiter = sys.maxsize
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

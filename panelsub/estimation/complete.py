@@ -78,7 +78,7 @@ class CompleteSolver(Solver):
             if self.effects.over_time:
                 block -= centres[s, j, :, None]
             block *= np.sqrt(mass[s, j, members])
-            dim = batch.dims[s, j]
+            dim = int(batch.dims[s, j])
             strength[s, j, :dim], basis[s, j, :dim] = leading_directions(block, dim)
         return strength, basis
 

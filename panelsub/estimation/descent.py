@@ -33,7 +33,7 @@ def converge(solver: Solver, batch: Batch, tol: float, maxiter: int) -> tuple[Ba
     here = _pack(solver, current)
     damping, length = np.zeros(batch.size), np.ones(batch.size)
     last_step, last_target = np.zeros(here.shape), np.zeros(here.shape)
-    for _ in range(maxiter):
+    for _ in range(min(maxiter, solver.maxiter)):
         proposal, gain = solver.propose(current, damping)
         target = _pack(solver, proposal)
         step = target - here
@@ -174,17 +174,19 @@ def descend(
     """
     best = batch.copy()
     active, stalled = np.arange(batch.size), np.zeros(batch.size, dtype=int)
-    for _ in range(maxiter):
+    for step in range(min(maxiter, solver.maxiter)):
         costs = move_costs(batch)
         wanted = costs.argmin(axis=1)
         gains = own(costs, batch.labels) - costs.min(axis=1)
         willing = (gains > 1e-11) & (rng.random(gains.shape) < 0.5)
-        batch = advance(solver, batch, np.where(willing, wanted, nearest(batch)))
+        # While many starts still reshuffle, the slopes need not follow every step.
+        move_slopes = step < 3 or step % 2 == 0 or batch.size < 8
+        batch = advance(solver, batch, np.where(willing, wanted, nearest(batch)), move_slopes)
 
         fall = best.ssr[active] - batch.ssr
         best.put(active[fall > 0], batch.take(fall > 0))
         stalled = np.where(fall > tol * batch.ssr, 0, stalled + 1)
-        going = stalled < np.where(gains.max(axis=1) > 1e-11, 3, 1)
+        going = stalled < np.where(gains.max(axis=1) > 1e-11, 3, 1 if move_slopes else 2)
         if not going.all():
             batch, active, stalled = batch.take(going), active[going], stalled[going]
             if not len(active):

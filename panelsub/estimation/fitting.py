@@ -50,6 +50,7 @@ def fit(
     n_entities = max(SEARCH_ENTITIES, 100 * len(dims))
     reduction = reduce(problem, rank, lag_columns or [], rng, known, n_entities)
     small = solver_for(reduction.problem)
+    small.maxiter = controls.maxiter
     slopes = SlopeStarts(reduction.problem, dims, lag_columns or [], rng, controls.start_params)
     sampled = slice(None) if reduction.entities is None else reduction.entities
 

@@ -18,6 +18,8 @@ from ..exceptions import StructureError
 
 MAX_MONOMIALS = 2000
 _MAX_VOTERS = 600
+# A winner claims the points within these multiples of its closest backers' squared offset.
+_CLAIMS = (10.0, 100.0, 1000.0)
 
 
 def n_monomials(ambient: int, degree: int) -> int:
@@ -55,36 +57,62 @@ def find_normals(
         return [normal[:, dim:] for normal, dim in zip(normals, dims, strict=True)]
     unit = points[usable] / lengths[usable, None]
     monomials = np.array(list(combinations_with_replacement(range(ambient), len(proper))))
-    polynomials = _vanishing_polynomials(unit, monomials, max(n_vanishing(ambient, proper), 1))
+    # Noise turns a point near the origin through a wide angle, so such points count for less.
+    trust = np.minimum(lengths[usable] / np.median(lengths[usable]), 1.0)
+    polynomials = _vanishing_polynomials(
+        unit, trust, monomials, max(n_vanishing(ambient, proper), 1)
+    )
 
     voters = unit[np.linspace(0, len(unit) - 1, min(len(unit), _MAX_VOTERS)).astype(int)]
     gradients = _gradients(voters, monomials, polynomials)
-    proposals = np.linalg.eigh(gradients @ gradients.swapaxes(1, 2))[1][:, :, ::-1]
+    squares, proposals = np.linalg.eigh(gradients @ gradients.swapaxes(1, 2))
+    proposals, sizes = proposals[:, :, ::-1], np.sqrt(np.abs(squares[:, ::-1]))
+    # A point's vote for a codimension counts as far as its gradients have that rank.
+    convictions = np.abs(np.diff(sizes, axis=1)) / (sizes[:, :1] + 1e-9) + 1e-12
 
-    # Small subspaces go first: their points also propose normals of every lower codimension.
-    unclaimed = np.ones(len(voters), dtype=bool)
-    for j in np.argsort(dims, kind="stable"):
-        if dims[j] > 0:
-            if not unclaimed.any():
-                unclaimed[:] = True
-            candidates = proposals[unclaimed][:, :, : ambient - dims[j]]
-            normals[j], backers = _most_voted(candidates, voters[unclaimed], angle_tolerance)
-            unclaimed[np.flatnonzero(unclaimed)[backers]] = False
-    return normals
+    ballots = {
+        dim: _Ballot(
+            proposals[:, :, : ambient - dim], convictions[:, ambient - dim - 1], angle_tolerance
+        )
+        for dim in set(proper)
+    }
+
+    # Each winner's points leave the later rounds. How widely it should claim depends on the
+    # noise, and which dimension should go first on the layout, so the best fit decides.
+    ascending = [j for j in np.argsort(dims, kind="stable") if dims[j] > 0]
+    outcomes = []
+    for order in [ascending, ascending[::-1]][: min(len(ballots), 2)]:
+        for reach in _CLAIMS:
+            unclaimed = np.ones(len(voters), dtype=bool)
+            for j in order:
+                unclaimed |= not unclaimed.any()
+                normals[j], close = ballots[dims[j]].winner(unclaimed)
+                offset = ((voters @ normals[j]) ** 2).sum(axis=1)
+                limit = min(reach * np.median(offset[close]), np.sin(angle_tolerance) ** 2)
+                unclaimed &= offset > limit + 1e-12
+            outcomes.append(list(normals))
+    return min(outcomes, key=lambda found: _offsets(points[usable[:5000]], found).min(axis=0).sum())
 
 
 def assign(points: np.ndarray, normals: Sequence[np.ndarray]) -> np.ndarray:
     """The subspace nearest each point."""
-    return np.argmin([((points @ normal) ** 2).sum(axis=1) for normal in normals], axis=0)
+    return _offsets(points, normals).argmin(axis=0)
 
 
-def _vanishing_polynomials(unit: np.ndarray, monomials: np.ndarray, count: int) -> np.ndarray:
+def _offsets(points: np.ndarray, normals: Sequence[np.ndarray]) -> np.ndarray:
+    return np.array([((points @ normal) ** 2).sum(axis=1) for normal in normals])
+
+
+def _vanishing_polynomials(
+    unit: np.ndarray, trust: np.ndarray, monomials: np.ndarray, count: int
+) -> np.ndarray:
     """Coefficients of the smallest singular vectors of the Veronese embedding."""
     # Root multinomial weights make the embedding commute with rotations of the points.
     weights = np.sqrt([_orderings(monomial) for monomial in monomials])
     gram = np.zeros((len(monomials), len(monomials)))
     for start in range(0, len(unit), 2000):
         embedded = unit[start : start + 2000, monomials].prod(axis=2) * weights
+        embedded *= trust[start : start + 2000, None]
         gram += embedded.T @ embedded
     return np.linalg.eigh(gram)[1][:, :count] * weights[:, None]
 
@@ -107,24 +135,24 @@ def _gradients(unit: np.ndarray, monomials: np.ndarray, polynomials: np.ndarray)
     return gradients
 
 
-def _most_voted(
-    candidates: np.ndarray, voters: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The normal basis with the most support within the tolerance, and who backs it."""
-    codim = candidates.shape[2]
-    projectors = (candidates @ candidates.swapaxes(1, 2)).reshape(len(candidates), -1)
-    limit = np.sin(tolerance) ** 2
+class _Ballot:
+    """The normal bases of one codimension that the points propose, and their votes."""
 
-    def support(squared_sines: np.ndarray) -> np.ndarray:
-        return np.maximum(1 - squared_sines / limit, 0.0)
+    def __init__(self, candidates: np.ndarray, votes: np.ndarray, tolerance: float) -> None:
+        count, self.ambient, self.codim = candidates.shape
+        self.votes = votes
+        self.projectors = (candidates @ candidates.swapaxes(1, 2)).reshape(count, -1)
+        squared_sines = np.maximum(self.codim - self.projectors @ self.projectors.T, 0.0)
+        # Closer agreement counts for more, so a proposal between two subspaces cannot win.
+        self.agreement = np.maximum(1 - np.sqrt(squared_sines) / np.sin(tolerance), 0.0)
 
-    # Closer agreement counts for more, so a proposal between two subspaces cannot win.
-    winner = support(codim - projectors @ projectors.T).sum(axis=1).argmax()
-    apart = codim - projectors @ projectors[winner]
-    # Averaging only the closer half keeps a neighbouring subspace out of the winner.
-    close = apart <= max(np.median(apart[apart < limit]), 1e-12)
-    mean = projectors[close].mean(axis=0).reshape(voters.shape[1], -1)
-    normal = np.linalg.eigh(mean)[1][:, ::-1][:, :codim]
-    # A point that lies far from the winner, next to its backers, keeps its vote for another.
-    offset = ((voters @ normal) ** 2).sum(axis=1)
-    return normal, (apart < limit) & (offset <= 50 * np.median(offset[close]) + 1e-12)
+    def winner(self, voting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The basis with the most support among these voters, and its closest backers."""
+        votes = self.votes * voting
+        support = (self.agreement @ votes) * (votes > 0.01 * votes.max())
+        agreement = self.agreement[support.argmax()]
+        # Averaging only the closest backers keeps a neighbouring subspace out of the winner.
+        backs = (agreement > 0) & (votes >= 1e-5 * votes.max())
+        close = backs & (agreement >= min(np.quantile(agreement[backs], 0.75), 1 - 1e-6))
+        mean = (votes[close] @ self.projectors[close]).reshape(self.ambient, -1)
+        return np.linalg.eigh(mean)[1][:, ::-1][:, : self.codim], close

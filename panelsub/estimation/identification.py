@@ -55,7 +55,7 @@ def _first_redundancy(
     norms = np.linalg.norm(swept, axis=1)
     if (norms <= floors).any():
         return Redundancy(int(np.argmax(norms <= floors)), [], effects)
-    triangle = np.linalg.qr(np.transpose(swept) / norms, mode="r")
+    triangle = np.asarray(np.linalg.qr(np.transpose(swept) / norms, mode="r"))
     for a in range(1, len(swept)):
         if a >= len(triangle) or abs(triangle[a, a]) * norms[a] <= floors[a]:
             mix = np.linalg.solve(triangle[:a, :a], triangle[:a, a])

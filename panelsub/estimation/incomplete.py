@@ -46,7 +46,7 @@ class IncompleteSolver(Solver):
             if self.effects.group_time:
                 batch.centres[s, j] = (block * weights).sum(axis=1) / (weights.sum(axis=1) + 1e-300)
             block = (block - batch.centres[s, j, :, None]) * np.sqrt(weights)
-            dim = batch.dims[s, j]
+            dim = int(batch.dims[s, j])
             batch.basis[s, j, :dim] = leading_directions(block, dim)[1]
         batch = self.fit(batch)
         for _ in range(_OPENING_SWEEPS):
@@ -82,7 +82,7 @@ class IncompleteSolver(Solver):
         depth = batch.basis.shape[2]
         design = self._design(batch, np.ones(batch.centres.shape))
         inverse = invert_stack(weighted_grams(design, self.weights))
-        return inverse[:, :, :depth, :depth] * self.problem.entity_weights
+        return inverse[:, :, :depth, :depth] * self.problem.mean_weights
 
     def _counted_periods(self, batch: Batch, shares: np.ndarray) -> np.ndarray:
         """A newcomer fits exactly in a period its group never sees, so that period is free."""

@@ -59,10 +59,16 @@ class Problem:
             return np.full(self.n_entities, self.n_periods)
         return np.count_nonzero(self.cell_weights, axis=0)
 
+    @cached_property
+    def mean_weights(self) -> np.ndarray:
+        """Each entity's mean weight over the periods it is observed in."""
+        return self.entity_weights * self.n_periods / np.maximum(self.counts, 1)
+
     def dense_weights(self) -> np.ndarray:
+        """``(T, N)``; a read-only view that takes no memory when the panel is complete."""
         if self.cell_weights is not None:
             return self.cell_weights
-        return np.tile(self.entity_weights, (self.values.shape[1], 1))
+        return np.broadcast_to(self.entity_weights, self.values.shape[1:])
 
     def residuals(self, slopes: np.ndarray) -> np.ndarray:
         """W = Y - X theta for a stack of slopes ``(..., p)``, as ``(..., T, N)``."""

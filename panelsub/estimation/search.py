@@ -14,7 +14,7 @@ from .minima import Minima, bounded_or_all
 
 # Work is counted, never timed, so that a seed fixes the result however busy the machine is.
 # The unit is about a microsecond on a current core.
-_BUDGET = 1_300_000
+_BUDGET = 1_150_000
 _STEPS_PER_START = 20
 _ROUND_OVERHEAD = 25_000
 _MEMORY_CELLS = 4_000_000

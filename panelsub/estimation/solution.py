@@ -64,7 +64,7 @@ def principal_axes(solver: Solver, solution: Batch) -> Batch:
         members = solution.labels[0] == j
         if dim == 0 or not members.any():
             continue
-        weights = problem.entity_weights[members]
+        weights = problem.mean_weights[members]
         factors, scores = result.basis[0, j, :dim], result.scores[0, j, :dim]
         if solver.effects.group_time:
             mean = scores[:, members] @ weights / weights.sum()

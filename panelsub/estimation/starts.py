@@ -172,7 +172,7 @@ def from_gpca(solver: Solver, dims: np.ndarray, slopes: np.ndarray) -> Batch | N
     if n_monomials(ambient, len(dims)) > _GPCA_MONOMIALS:
         return None
     loadings = (leading_directions(resid, ambient)[1] @ resid).T
-    voters = loadings[:: 1 + len(loadings) // 200]
+    voters = loadings[:: 1 + len(loadings) // 150]
     labels = assign(loadings, find_normals(voters, dims.tolist()))
     return _start_repaired(solver, labels[None], dims, slopes[None], (resid**2).sum(axis=0)[None])
 

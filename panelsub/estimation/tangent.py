@@ -63,6 +63,8 @@ class Tangent:
     def time_grams(self, rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """For each period, the sum over entities of cell x loading x row: ``(K, r, T)``."""
         grams = np.zeros((len(self.loadings), len(rows), len(cells)))
+        if cells.strides[0] == 0:  # The same in every period.
+            return grams + ((self.loadings * cells[0]) @ rows.T)[..., None]
         for a, loading in enumerate(self.loadings):
             grams[a] = (rows * loading) @ cells.T
         return grams

@@ -7,7 +7,7 @@ panel gives the formulas of ``docs/model.md``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from .linearisation import Linearisation
 
 # An impulse response this large is no basis for a correction; the residuals' band is used.
 _EXPLOSIVE = 10.0
+_LONGEST_RESPONSE = 200
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,11 @@ class AnalyticBias:
         inverse = fit.to_user @ fit.bread @ fit.to_user.T
         bias = -inverse @ (to_scores @ static + dynamic)
         if self.implied_feedback and panel.outcome_lags:
-            implied = implied_feedback(fit, panel, fit.solution.params - bias)
-            bias -= inverse @ np.where(np.isfinite(implied), implied - dynamic, 0.0)
+            feedback, banded = _ImpliedFeedback(fit, panel), bias
+            # The responses depend on the true slopes, so solve for those by iteration.
+            for _ in range(4):
+                implied = feedback(fit.solution.params - bias)
+                bias = banded - inverse @ np.where(np.isnan(implied), 0.0, implied - dynamic)
         return bias
 
 
@@ -96,41 +100,47 @@ def predetermined(fit: Linearisation, panel: Panel, lags: int) -> np.ndarray:
     for j, members in enumerate(tangent.members):
         own_errors = errors[:, members]
         reach = np.zeros(own_errors.shape)
-        distances = range(1, min(lags, int(np.ptp(panel.times))) + 1)
-        for earlier, later, projector in _projector_bands(fit, panel, j, distances):
+        for earlier, later, projector in _projector_bands(fit, panel, j, lags):
             reach[later] += projector * own_errors[earlier]
         feedback[:, members] = reach
     feedback *= fit.weights
     return np.array([np.vdot(feedback, x) for x in fit.regressors])
 
 
-def implied_feedback(fit: Linearisation, panel: Panel, params: np.ndarray) -> np.ndarray:
+class _ImpliedFeedback:
     """b1 for lags of the outcome, per unit of the user's regressor; NaN for other regressors.
 
     The covariance of an error with a later lag of the outcome is the error's variance times an
     impulse response. Using that avoids cutting the band short, and avoids residuals, which are
     orthogonal to the very factors that the term weighs them by.
     """
-    tangent, n_sets = fit.tangent, fit.batch.slopes.shape[1]
-    params = params.reshape(n_sets, -1)
-    result = np.full(params.shape, np.nan)
-    columns, lags = (np.array(part) for part in zip(*panel.outcome_lags.items(), strict=True))
-    result[:, columns] = 0.0
-    if tangent.factors.shape[1] == 0:
+
+    def __init__(self, fit: Linearisation, panel: Panel) -> None:
+        self.columns = np.array(list(panel.outcome_lags))
+        self.lags = np.array(list(panel.outcome_lags.values()))
+        self.n_sets = fit.batch.slopes.shape[1]
+        self.span = min(int(np.ptp(panel.times)), _LONGEST_RESPONSE)
+        # By group and distance, the errors' variances summed along that band of U U'.
+        self.overlaps = np.zeros((fit.tangent.n_groups, self.span + 1))
+        if fit.tangent.factors.shape[1] == 0:
+            return
+        variances = fit.weights * fit.errors**2 / np.maximum(1 - fit.leverage(), 0.05)
+        for j, members in enumerate(fit.tangent.members):
+            own_variances, weights = variances[:, members], fit.weights[:, members]
+            self.overlaps[j, 1:] = [
+                np.vdot(projector * weights[later], own_variances[earlier])
+                for earlier, later, projector in _projector_bands(fit, panel, j, self.span)
+            ]
+
+    def __call__(self, params: np.ndarray) -> np.ndarray:
+        params = params.reshape(self.n_sets, -1)
+        result = np.full(params.shape, np.nan)
+        by_set = self.overlaps if self.n_sets > 1 else self.overlaps.sum(axis=0, keepdims=True)
+        for row, slopes, overlaps in zip(result, params, by_set, strict=True):
+            responses = _lag_responses(self.lags, slopes[self.columns], self.span)
+            if np.abs(responses).max() < _EXPLOSIVE:
+                row[self.columns] = responses @ overlaps
         return result.ravel()
-    variances = fit.weights * fit.errors**2 / np.maximum(1 - fit.leverage(), 0.05)
-    span = int(np.ptp(panel.times))
-    for j, members in enumerate(tangent.members):
-        responses = _lag_responses(lags, params[j % n_sets, columns], span)
-        if not np.abs(responses).max() < _EXPLOSIVE:
-            return np.full(params.size, np.nan)
-        distances = np.flatnonzero(np.abs(responses).max(axis=0) > 1e-4)
-        own_variances, weights = variances[:, members], fit.weights[:, members]
-        bands = _projector_bands(fit, panel, j, distances)
-        for distance, (earlier, later, projector) in zip(distances, bands, strict=True):
-            overlap = np.vdot(projector * weights[later], own_variances[earlier])
-            result[j % n_sets, columns] += responses[:, distance] * overlap
-    return result.ravel()
 
 
 def _lag_responses(lags: np.ndarray, slopes: np.ndarray, span: int) -> np.ndarray:
@@ -143,13 +153,13 @@ def _lag_responses(lags: np.ndarray, slopes: np.ndarray, span: int) -> np.ndarra
 
 
 def _projector_bands(
-    fit: Linearisation, panel: Panel, group: int, distances: Iterable[int]
+    fit: Linearisation, panel: Panel, group: int, lags: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each distance, the pairs of periods and each member's entry of U U' for them."""
+    """For each distance up to ``lags``, the pairs of periods and each member's entry of U U' for them."""
     factors = fit.tangent.factors[group]
     inverse = fit.tangent.entity_inverse[:, :, fit.tangent.members[group]]
     inverse = inverse.reshape(len(factors) ** 2, -1)
-    for distance in distances:
+    for distance in range(1, min(lags, int(np.ptp(panel.times))) + 1):
         earlier, later = panel.periods_apart(distance)
         pairs = (factors[:, None, earlier] * factors[:, later]).reshape(len(inverse), -1)
         yield earlier, later, pairs.T @ inverse

@@ -61,8 +61,8 @@ def is_nested(cells: np.ndarray, axis: int) -> bool:
 def _nested_parameters(fit: Linearisation, clusters: Sequence[np.ndarray]) -> int:
     """Parameters that belong to a single cluster cost its summed score nothing."""
     effects, spent = fit.solution.problem.effects, fit.parameters
-    if fit.tangent.depth == 0 and effects.entity and effects.over_time:
-        return 0  # The convention of linearmodels for two-way effects, which errs on the safe side.
+    if fit.tangent.depth == 0 and (len(clusters) == 2 or (effects.entity and effects.over_time)):
+        return 0  # As linearmodels does whenever anything is two-way; it errs on the safe side.
     for axis, count in [(1, spent.by_entity), (0, spent.by_period)]:
         if any(is_nested(cells, axis) for cells in clusters):
             return max(count - spent.redundant, 0)

@@ -8,16 +8,20 @@ from ..estimation.fitting import SearchReport
 from ..estimation.minima import time_effects_escape
 from .linearisation import Linearisation
 
-# A rival fits almost as well within this share of the SSR, or this many error variances.
-_CLOSE_SHARE, _CLOSE_VARIANCES = 0.02, 10.0
+# A rival fits almost as well within this share of the SSR.
+_CLOSE_SHARE = 0.02
 _MATERIAL_STANDARD_ERRORS = 2.0
 # No regressor that the factors leave alone moves this many OLS residual deviations from OLS.
 _RUNAWAY_SLOPE = 300.0
 
 
-def rival_minimum(report: SearchReport, bse: np.ndarray, variance: float) -> tuple[int, int] | None:
+def rival_minimum(
+    report: SearchReport, bse: np.ndarray, variance: float, n_parameters: int
+) -> tuple[int, int] | None:
     """The best close minimum whose slopes differ materially, and the slope that differs most."""
-    slack = max(_CLOSE_SHARE * report.ssr[0], _CLOSE_VARIANCES * variance)
+    # Each of two equally true fits absorbs a chi-squared's worth of noise, so by chance alone
+    # their SSRs differ with a standard deviation of up to 2 variance sqrt(parameters).
+    slack = max(_CLOSE_SHARE * report.ssr[0], 6 * variance * np.sqrt(n_parameters))
     apart = np.abs(report.params - report.params[0]) / np.maximum(bse, 1e-300)
     apart *= ~np.isclose(report.params, report.params[0], rtol=1e-5, atol=0)
     material = apart.max(axis=1, initial=0.0) > _MATERIAL_STANDARD_ERRORS

@@ -39,7 +39,7 @@ def jackknife_bias(
         )
     if rank or effects.over_time:
         # Entities have no natural order, so each group is halved at random, several times.
-        orders = [np.lexsort((rng.random(n_entities), estimate.labels)) for _ in range(4)]
+        orders = [np.lexsort((rng.permutation(everyone), estimate.labels)) for _ in range(4)]
         splits.append([(order[side::2], always) for order in orders for side in (0, 1)])
 
     bias, converged = np.zeros(estimate.params.size), True

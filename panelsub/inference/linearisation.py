@@ -46,9 +46,9 @@ class Linearisation:
         size = len(self.projections)
         result = np.zeros((size, size))
         for a, first in enumerate(self.projections):
-            weighted = cells * first.residual
             for b, second in enumerate(self.projections[: a + 1]):
-                result[a, b] = result[b, a] = np.vdot(weighted, second.residual)
+                total = np.einsum("tn,tn,tn->", cells, first.residual, second.residual)
+                result[a, b] = result[b, a] = total
         return result
 
     @cached_property

@@ -48,6 +48,16 @@ def notes(data: PanelData, record: Record, fit: Linearisation) -> Iterator[str]:
         )
     if fit.solution.cycled and record.converged:
         yield "Membership went round in a cycle; the state with the lowest SSR is reported."
+    effects, dims = record.structure.effects, record.structure.dims
+    if (
+        record.known_labels is None
+        and min(dims) == 0 < max(dims)
+        and not (effects.group_time or effects.group_slopes)
+    ):
+        yield (
+            "A subspace of dimension 0 lies inside every other, so least squares leaves its group "
+            "almost empty. It means more with group_time_effects=True, or with given groups."
+        )
     if record.search.escaped:
         yield (
             "Some starts fitted better by letting the time effects grow without limit, which "
@@ -110,7 +120,8 @@ def _rival(data: PanelData, record: Record) -> Iterator[Caution]:
     search = record.search
     bse = np.sqrt(np.diag(record.inference.cov)).reshape(-1, len(data.x))
     bse = np.where(np.isnan(bse), np.inf, bse).mean(axis=0)
-    rival = diagnostics.rival_minimum(search, bse, record.ssr / record.df_resid)
+    variance = record.ssr / record.df_resid
+    rival = diagnostics.rival_minimum(search, bse, variance, record.nobs - record.df_resid)
     if rival is not None:
         row, column = rival
         yield ex.RivalSolutionWarning, (

@@ -175,9 +175,9 @@ class PanelModel:
             A fixed number of starts. By default the search goes on until its best minimum
             recurs, or its budget is spent.
         maxiter : int
-            The most iterations in the final convergence.
+            The most steps that any one iteration may take.
         tol : float
-            It ends when a step changes the fit by less than this share of the residuals' norm.
+            The last ends when a step changes the fit by less than this share of the residuals' norm.
         start_params : array_like or Series, optional
             Slopes to start from. They join the other starts; with ``n_starts=1`` or
             ``method="gpca"`` they are the only one.

@@ -132,7 +132,7 @@ class PanelResults(PlotResults):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+            Print it, or call ``as_html``, ``as_latex``, ``as_markdown`` or ``as_csv``.
 
         Examples
         --------

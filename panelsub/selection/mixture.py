@@ -21,8 +21,7 @@ _TAILS = np.array([2.0, 4.0, 10.0, 200.0])
 
 def mixture_bic(solver: Solver, batch: Batch) -> np.ndarray:
     problem, effects = solver.problem, solver.effects
-    importance = problem.entity_weights * problem.n_periods / problem.counts
-    importance = importance / importance.mean()
+    importance = problem.mean_weights / problem.mean_weights.mean()
     dims = batch.dims[..., None]
     spare = np.maximum(problem.counts - effects.entity - dims, 1)
     shares = indicators(batch.labels, batch.n_groups) * 1.0
@@ -35,7 +34,7 @@ def mixture_bic(solver: Solver, batch: Batch) -> np.ndarray:
                 batch = solver.propose(batch, UNGUARDED_DAMPING, soft)[0]
             batch = solver.fit(batch, soft)
         mass = shares * importance
-        offsets = batch.distances / (problem.entity_weights * problem.n_periods / problem.counts)
+        offsets = batch.distances / problem.mean_weights
         variance = _total(mass * steady_offset * offsets) / _total(mass * steady_offset * spare)
         variance = np.maximum(variance, 1e-12)[:, None, None]
         positions, log_volume = _positions(solver, batch, mass * steady_position, variance)

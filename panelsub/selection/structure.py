@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -91,7 +91,7 @@ class Explorer:
         # A group that its own factors fit exactly is no evidence of anything.
         exact = (sizes <= smallest_sizes(solver, batch.dims)) & (batch.n_groups > 1)
         scores = np.where(exact.any(axis=1), np.inf, self.criterion(solver, batch))
-        self.keep(Candidate(batch.take([s]), float(score)) for s, score in enumerate(scores))
+        self.keep(Candidate(batch.take([s]).copy(), float(score)) for s, score in enumerate(scores))
 
     def cold(self, solver: Solver, dims: np.ndarray, rng: np.random.Generator) -> None:
         slopes = SlopeStarts(self.problem, dims, self.lag_columns, rng)
@@ -179,7 +179,7 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
     tried: list[int] = []
     with runner.bar("Choosing the structure") as advance:
 
-        def run(step: Callable[..., list[Candidate]], arguments: list[tuple[int, ...]]) -> None:
+        def run(step: Callable[..., list[Candidate]], arguments: Sequence[tuple[int, ...]]) -> None:
             snapshot = replace(explorer, seen=dict(explorer.seen))
             pairs = zip(arguments, seeds(rng, len(arguments)), strict=True)
             for found in runner.each(step, [(snapshot, *rest, seed) for rest, seed in pairs]):

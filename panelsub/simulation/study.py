@@ -130,7 +130,8 @@ def _one_draw(
     design: Callable[..., SimulatedPanel], estimators: Estimators, alpha: float, seed: int
 ) -> tuple[list[dict[str, Any]], dict[str, Exception]]:
     panel = design(rng=np.random.default_rng(seed))
-    rows, failed = [], {}
+    rows = []
+    failed: dict[str, Exception] = {}
     for name, estimator in estimators.items():
         try:
             with warnings.catch_warnings():

@@ -1,0 +1,145 @@
+"""Time the default ``fit()``, inference included, against peers and against one SVD.
+
+    pip install groupedpaneldatamodels pyInteractiveFixedEffects
+    python docs/scripts/benchmark.py [peers] [svd] [inputs] [scaling] [jobs] [democracy]
+
+Each ratio compares the best of a few runs of both sides, in the same process.
+"""
+
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import DEMOCRACY, as_arrays, run_parts
+
+import panelsub as ps
+
+
+def timed(work, repeats=3):
+    """The shortest time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def peak_memory(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def simulated(n_entities, n_periods, dims=(2, 2, 1)):
+    sizes = np.diff(np.linspace(0, n_entities, len(dims) + 1).astype(int))
+    return ps.simulation.setting1(dims, group_size=sizes, n_periods=n_periods, loading_sd=0, rng=0)
+
+
+def fitter(y, x):
+    return lambda: ps.PanelSubspaceModel(y, x, dims=(2, 2, 1)).fit()
+
+
+def peers():
+    warnings.simplefilter("ignore")
+    import bai2009
+    from groupedpaneldatamodels.models import ando_bai
+
+    # With common slopes, version 0.1.2 crashes in computing residuals after its search.
+    # Skipping that last step leaves the search itself, which is what is timed.
+    ando_bai._compute_resid = lambda *_: None
+    y, x = as_arrays(ps.simulation.setting1((2, 2, 2), rng=0))
+    ours, res = timed(lambda: ps.PanelSubspaceModel(y, x, n_groups=3, dims=2).fit(), 5)
+    search = ando_bai.grouped_interactive_effects
+    theirs, (beta, groups, *_) = timed(lambda: search(y[..., None], x, 3, [2] * 3), 2)
+    # The least SSR that the peer's slopes and groups allow.
+    net = y - x @ np.ravel(beta)
+    ssr = sum((np.linalg.svd(net[groups == j], compute_uv=False)[2:] ** 2).sum() for j in range(3))
+    print(f"Ando-Bai: ours {ours:.3f} s, peer {theirs:.2f} s, {theirs / ours:.0f} times faster")
+    print(f"  SSR ours {res.ssr:.2f}, peer {ssr:.2f}")
+
+    y, x = as_arrays(simulated(1000, 100, dims=(3,)))
+    entity, period = (index.reshape(-1, 1) for index in np.indices(y.shape))
+    long = y.reshape(-1, 1), x.reshape(-1, 2), entity, period
+    ours, res = timed(lambda: ps.InteractiveEffectsModel(y, x, n_factors=3).fit(), 5)
+    theirs, found = timed(lambda: bai2009.InteractiveFixedEffects(3).fit(*long), 2)
+    print(f"Bai: ours {ours:.3f} s, peer {theirs:.2f} s, {theirs / ours:.0f} times faster")
+    print(f"  slopes differ by {np.abs(np.ravel(found[0]) - res.params_uncorrected).max():.1e}")
+
+
+def svd():
+    for shape in [(1500, 300), (100_000, 50), (100, 5000)]:
+        y, x = as_arrays(simulated(*shape))
+        unit = timed(lambda y=y: np.linalg.svd(y, full_matrices=False), 5)[0]
+        seconds = timed(fitter(y, x))[0]
+        memory = peak_memory(fitter(y, x)) / (y.nbytes + x.nbytes)
+        print(f"{shape}: {seconds:.2f} s, {seconds / unit:.1f} SVDs, {memory:.1f} x input memory")
+
+
+def inputs():
+    y, x = as_arrays(simulated(100_000, 51))
+    entity, period = np.indices(y.shape).reshape(2, -1)
+    led = np.roll(x[..., 1], -1, axis=1)
+    columns = {"y": y.ravel(), "x1": x[..., 0].ravel(), "z": led.ravel()}
+    frame = pd.DataFrame({"entity": entity, "time": period, **columns})
+    build = ps.PanelSubspaceModel.from_formula
+    arrays = timed(fitter(y[:, 1:].copy(), x[:, 1:].copy()))[0]
+    long = timed(lambda: build("y ~ x1 + lag(z)", frame, "entity", "time", dims=(2, 2, 1)).fit())[0]
+    print(f"long frame with a lag: {long:.2f} s, {long / arrays:.2f} x the arrays")
+
+    y, x = as_arrays(simulated(10_000, 30))
+    complete = timed(fitter(y, x))[0]
+    gaps = timed(fitter(np.where(np.random.default_rng(0).random(y.shape) < 0.1, np.nan, y), x))[0]
+    print(f"10% missing: {gaps:.2f} s, {gaps / complete:.1f} x the complete panel")
+
+
+def scaling():
+    for n_entities in (10_000, 100_000, 1_000_000):
+        work = fitter(*as_arrays(simulated(n_entities, 10)))
+        print(f"N = {n_entities:,}: {timed(work, 2)[0]:.2f} s, {peak_memory(work) / 1e6:.0f} MB")
+
+
+def jobs():
+    dynamic = ps.simulation.dynamic(n_periods=15, rng=0).model(dims=(1, 1, 1))
+    unknown = simulated(1500, 25, dims=(3, 2, 2, 1))
+    estimators = {"LSSC": lambda panel: panel.model(dims=panel.dims, n_factors=3).fit()}
+    studies = {
+        "bootstrap": lambda n: dynamic.fit(
+            cov_type="bootstrap", cov_kwds={"n_boot": 1999}, n_jobs=n
+        ),
+        "Monte Carlo": lambda n: ps.simulation.monte_carlo(
+            ps.simulation.setting1, estimators, 200, n_jobs=n
+        ),
+        "selection": lambda n: ps.select_structure(*as_arrays(unknown), n_jobs=n),
+    }
+    for name, study in studies.items():
+        one, two = (timed(lambda n=n, study=study: study(n), 2)[0] for n in (1, 2))
+        print(f"{name}: {one:.1f} s on one job, {two:.1f} s on two, {one / two:.2f} times faster")
+
+
+def democracy():
+    def model(kind=ps.PanelSubspaceModel, **structure):
+        return kind.from_formula(*DEMOCRACY, **structure)
+
+    three = model(n_groups=3, dims=1)
+    cases = {
+        "3 groups, dims 1": three.fit,
+        "3 groups, dims 4": model(n_groups=3, dims=4).fit,
+        "10 grouped effects": model(ps.GroupedEffectsModel, n_groups=10).fit,
+        "199 draws for the covariance": lambda: three.fit(cov_type="bootstrap"),
+        "199 more for the bias": lambda: three.fit(
+            cov_type="bootstrap", bias_correction="bootstrap"
+        ),
+        "automatic structure": model().fit,
+        "automatic structure, N = 300, T = 10": simulated(300, 10).model().fit,
+    }
+    for name, work in cases.items():
+        print(f"{name}: {timed(work, 2)[0]:.2f} s")
+
+
+if __name__ == "__main__":
+    run_parts(peers, svd, inputs, scaling, jobs, democracy)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import panelsub as ps
+from panelsub.inference.scad import threshold
+
+
+@pytest.fixture
+def wide(arrays, rng):
+    y, x = arrays
+    return y, np.concatenate([x, x[..., :1] * 0.5 + rng.normal(size=(50, 8, 6))], axis=2)
+
+
+@pytest.mark.parametrize("value", [-4, -0.5, 0.9, 1.5, 2.5, 3.6])
+def test_threshold_minimises_the_penalised_square(value):
+    grid = np.linspace(0, 5, 50001)
+    slope = np.where(grid <= 1, 1, np.maximum(3.7 - grid, 0) / 2.7)  # Fan and Li's derivative.
+    objective = (grid - abs(value)) ** 2 / 2 + np.cumsum(slope) * 1e-4
+    assert threshold(value, 1, 3.7) == approx(np.sign(value) * grid[objective.argmin()], abs=1e-3)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"entity_effects": True, "time_effects": True}, {"n_factors": 2}]
+)
+def test_penalised_fit_equals_least_squares_on_the_real_regressors(wide, options, gaps):
+    y, x = wide
+    y[::7, 3] = np.nan if gaps else y[::7, 3]
+    res = ps.PanelSubspaceModel(y, x, dims=(2, 1), **options).fit_regularized()
+    oracle = ps.PanelSubspaceModel(y, x[..., :2], dims=(2, 1), **options).fit()
+    assert res.converged and (res.params.iloc[2:] == 0).all() and res.bse.iloc[2:].isna().all()
+    assert (np.abs(res.params.iloc[:2] - oracle.params) < 0.5 * oracle.bse).all()
+    assert res.ssr == approx(oracle.ssr, rel=0.01)
+    assert res.predict(x).dropna()[res.resid.index].to_numpy() == approx(
+        res.fittedvalues.to_numpy()
+    )
+
+
+def test_strength_runs_from_least_squares_to_nothing(wide):
+    model = ps.InteractiveEffectsModel(*wide, n_factors=3)
+    assert model.fit_regularized(0).params.to_numpy() == approx(
+        model.fit().params.to_numpy(), abs=1e-6
+    )
+    assert (model.fit_regularized(1e6).params == 0).all()
+
+
+def test_units_do_not_matter(wide):
+    y, x = wide
+    scales = 10.0 ** np.arange(-4, 4)
+    first = ps.InteractiveEffectsModel(y, x, n_factors=3).fit_regularized(0.05)
+    second = ps.InteractiveEffectsModel(y * 7, x * scales, n_factors=3).fit_regularized(0.05)
+    assert second.params.to_numpy() * scales / 7 == approx(first.params.to_numpy(), abs=1e-6)

@@ -1,0 +1,71 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import panelsub as ps
+from panelsub import exceptions as ex
+
+
+def says(res, text):
+    return text in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_well_posed_static_fit_is_silent(seed, capsys):
+    model = ps.simulation.setting1((2, 2, 1), rng=seed).model(dims=(2, 2, 1), n_factors=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert model.fit().warnings == []
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_papers_democracy_model_does_not_pass_silently(democracy):
+    model = ps.PanelSubspaceModel.from_formula(*democracy, n_groups=3, dims=4, n_factors=5)
+    with pytest.warns(ex.OverfitWarning, match="482 parameters on 630") as caught:
+        res = model.fit(n_starts=30)
+    assert says(res, "Use fewer groups or factors")
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_short_dynamic_panels_warn_unless_bootstrapped():
+    model = ps.simulation.dynamic(group_size=40, rng=0).model(dims=(1, 1, 1), groups="group")
+    with pytest.warns(ex.ShortPanelWarning):
+        assert says(model.fit(), "bias_correction='bootstrap'")
+    assert model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 10}).warnings == []
+
+
+def test_a_rival_minimum_with_other_slopes(rng):
+    # W has rank one both at a slope of 0 and at a slope of 1.
+    first, second = (np.outer(rng.normal(size=60), rng.normal(size=12)) for _ in range(2))
+    first, second = first / first.std(), second / second.std()
+    y, x = first + rng.normal(0, 0.1, first.shape), first - second
+    with pytest.warns(ex.RivalSolutionWarning):
+        res = ps.InteractiveEffectsModel(y, x[..., None], n_factors=1).fit()
+    assert sorted(res.solutions["x1"].round()[:2]) == [0, 1]
+
+
+def test_a_factor_that_is_not_there(small):
+    with pytest.warns(ex.WeakFactorWarning, match="group 2"):
+        small.model(dims=2, groups="group").fit()
+
+
+def test_an_intercept_that_runs_away(rng):
+    x = rng.normal(size=(60, 12))
+    y = x + rng.normal(size=(60, 1)) + rng.normal(size=12) + rng.normal(0, 0.1, x.shape)
+    data = ps.simulation.setting1((1,), group_size=60, n_periods=12).data.assign(
+        y=y.ravel(), x=x.ravel()
+    )
+    model = ps.InteractiveEffectsModel.from_formula(
+        "y ~ 1 + x", data, "entity", "time", n_factors=1
+    )
+    with pytest.warns(ex.RunawayInterceptWarning, match="Intercept.*entity_effects=True"):
+        res = model.fit()
+    assert np.isfinite(res.params).all()
+
+
+def test_a_fit_that_stops_early_says_so(democracy):
+    model = ps.PanelSubspaceModel.from_formula(*democracy, n_groups=2, dims=1)
+    with pytest.warns(ex.ConvergenceWarning):
+        res = model.fit(maxiter=1)
+    assert not res.converged and says(res, "did not converge")

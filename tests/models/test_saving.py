@@ -1,0 +1,120 @@
+import copy
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import panelsub as ps
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(params=["chosen", "known", "penalised", "arrays"])
+def res(request, small, arrays):
+    if request.param == "chosen":
+        return small.model(n_groups=2).fit(cov_type="bootstrap", cov_kwds={"n_boot": 5})
+    if request.param == "known":
+        data = small.data.assign(
+            kind=pd.Categorical(small.data.group.map({1: "z", 2: "a"}), ["z", "a"])
+        )
+        return ps.PanelSubspaceModel.from_formula(
+            "y ~ center(lag(x1)) + x1 + x2",
+            data.iloc[6:],
+            "entity",
+            "time",
+            dims=(2, 1),
+            groups="kind",
+        ).fit()
+    if request.param == "penalised":
+        return small.model(ps.GroupedEffectsModel, n_groups=2).fit_regularized()
+    return ps.InteractiveEffectsModel(*arrays, n_factors=3).fit()
+
+
+def test_every_way_of_copying_keeps_everything(res, small, arrays, tmp_path):
+    res.save(tmp_path / "fit")
+    new = small.data if res.model.formula else arrays[1]
+    for other in ps.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)), copy.deepcopy(res):
+        assert str(other.summary()) == str(res.summary())
+        assert type(other.model) is type(res.model)
+        pd.testing.assert_series_equal(other.predict(new), res.predict(new))
+        pd.testing.assert_frame_equal(other.group_summary(), res.group_summary())
+        assert (other.selection is None) or other.selection.equals(res.selection)
+        assert other.model.fit().ssr == approx(res.model.fit().ssr)
+
+
+def test_a_fresh_process_predicts_the_same_despite_its_own_lag(democracy, tmp_path):
+    res = ps.InteractiveEffectsModel.from_formula(*democracy, n_factors=1).fit()
+    res.save(tmp_path / "fit")
+    (tmp_path / "pickle").write_bytes(pickle.dumps(res))
+    code = (
+        "import pickle, sys, panelsub as ps\n"
+        "lag = lambda x: x\n"
+        "for res in ps.load(sys.argv[1] + '/fit'), pickle.load(open(sys.argv[1] + '/pickle', 'rb')):\n"
+        "    print(res.predict(ps.datasets.load_income_democracy()).var())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True)
+    assert list(map(float, printed.split())) == approx([res.fittedvalues.var()] * 2)
+
+
+def test_own_functions_must_be_supplied_to_predict(small, tmp_path):
+    def halve(values):
+        return values / 2
+
+    res = ps.InteractiveEffectsModel.from_formula(
+        "y ~ halve(x1)", small.data, "entity", "time", n_factors=1
+    ).fit()
+    res.save(tmp_path / "fit")
+    assert ps.load(tmp_path / "fit").params.equals(res.params)
+    with pytest.raises(ValueError, match="functions="):
+        ps.load(tmp_path / "fit").predict(small.data)
+    for other in ps.load(tmp_path / "fit", functions={"halve": halve}), copy.deepcopy(res):
+        assert other.predict(small.data).equals(res.predict(small.data))
+
+
+@pytest.mark.parametrize("name", ["version1.panelsub", "version1.pickle"])
+def test_version_1_files_still_open(name, democracy):
+    """Written by the first release. Never regenerate them: add files for later versions."""
+    path = STORED / name
+    res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ps.load(path)
+    assert list(res.params_uncorrected) == approx([-0.0081, 0.1019], abs=1e-4)
+    assert res.groups.value_counts().tolist() == [39, 30, 21]
+    assert res.predict(democracy[1]).dropna().to_numpy() == approx(res.fittedvalues.to_numpy())
+    assert res.bootstrap_draws.shape == (10, 2) and res.selection["dims"].iloc[0] == (1, 1, 1)
+    assert "Observations" in str(res.summary())
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    whole, path = (STORED / "version1.panelsub").read_bytes(), tmp_path / "fit"
+    middle = len(whole) // 2
+    for content in (
+        whole[:middle],
+        b"",
+        b"a,b\n1,2",
+        whole[:middle] + b"\xff" * 200 + whole[middle + 200 :],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ps.exceptions.LoadError, match="truncated or damaged"):
+            ps.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("results.json", json.dumps({"format": "panelsub results", "version": 99}))
+    with pytest.raises(ps.exceptions.LoadError, match="newer panelsub"):
+        ps.load(path)
+
+
+def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
+    res, path = ps.load(STORED / "version1.panelsub"), tmp_path / "fit"
+    path.write_bytes(b"old")
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("numpy.lib.format.write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        res.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
