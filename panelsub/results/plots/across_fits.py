@@ -23,7 +23,7 @@ def plot_coefficients(
     results: Sequence[Any] | Mapping[Any, Any],
     ax: canvas.Panels = None,
     *,
-    params: str | Sequence[str] | None = None,
+    keep: str | Sequence[str] | None = None,
     alpha: float = 0.05,
 ) -> Figure:
     """Plot coefficients with their confidence intervals, fit beside fit.
@@ -34,9 +34,10 @@ def plot_coefficients(
         Fitted results, ours or statsmodels'. A dict's keys name them.
     ax : Axes or sequence of Axes, optional
         One for each coefficient, as by default, or one for them all.
-    params : str or list of str, optional
+    keep : str or list of str, optional
         The coefficients to show. The default is those of our fits or, if there are none, those
-        that all the fits share. That leaves out dummies for fixed effects.
+        that all the fits share. That leaves out dummies for fixed effects. ``const`` is taken
+        for ``Intercept``.
     alpha : float
         One minus the confidence level.
 
@@ -60,7 +61,7 @@ def plot_coefficients(
         raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha}.")
     fits = _named(results)
     tables = [_estimates(name, fit, alpha) for name, fit in fits]
-    terms = _terms(params, tables, [isinstance(fit, CoefficientResults) for _, fit in fits])
+    terms = _terms(keep, tables, [isinstance(fit, CoefficientResults) for _, fit in fits])
     table = pd.concat([table.assign(fit=i) for i, table in enumerate(tables)])
     table = table[table["term"].isin(terms)]
     # A fit takes one row, or one for each group if its slopes differ by group.
@@ -95,7 +96,7 @@ def _named(results: Any) -> list[tuple[str, Any]]:
 
 def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
     """A row for each coefficient. Its group is 0 unless the slopes differ by group."""
-    if not (hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", None)) == 1):
+    if not (hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", 0)) == 1):
         raise InputError(
             f"Result {name} is a {type(fit).__name__}, not a fitted regression with params and "
             "conf_int. If it is a model, call .fit()."
@@ -108,14 +109,15 @@ def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
         regressors, count = fit._data.regressors, fit._record.structure.n_groups
         terms, groups = regressors * count, np.repeat(np.arange(1, count + 1), len(regressors))
     columns = {"estimate": np.asarray(fit.params), "lower": limits[:, 0], "upper": limits[:, 1]}
-    return pd.DataFrame({"term": list(map(str, terms)), "group": groups, **columns})
+    names = ["Intercept" if term == "const" else str(term) for term in terms]
+    return pd.DataFrame({"term": names, "group": groups, **columns})
 
 
-def _terms(params: Any, tables: list[pd.DataFrame], ours: list[bool]) -> list[str]:
+def _terms(keep: Any, tables: list[pd.DataFrame], ours: list[bool]) -> list[str]:
     names = [list(table["term"]) for table in tables]
     every = list(dict.fromkeys(term for own in names for term in own))
-    if params is not None:
-        terms = list(dict.fromkeys([params] if isinstance(params, str) else params))
+    if keep is not None:
+        terms = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
         for term in terms:
             if term not in every:
                 raise InputError(f"No fit has {term!r}. They have {', '.join(every[:20])}.")
@@ -124,8 +126,8 @@ def _terms(params: Any, tables: list[pd.DataFrame], ours: list[bool]) -> list[st
         terms = list(dict.fromkeys(mine))
     else:
         terms = [term for term in every if all(term in own for own in names)]
-    if not terms or (params is None and len(terms) > _MOST_PANELS):
-        raise InputError(f"There are {len(terms)} coefficients to plot. Name some in params.")
+    if not terms or (keep is None and len(terms) > _MOST_PANELS):
+        raise InputError(f"There are {len(terms)} coefficients to plot. Name some in keep.")
     return terms
 
 
@@ -144,4 +146,4 @@ def _label(panel: Axes, ticks: list[int], labels: list[str], alpha: float) -> No
     panel.set_yticks(ticks, [canvas.plain(label) for label in labels])
     panel.set_ylim(ticks[-1] + 0.6, -0.6)
     panel.set_xlabel(canvas.plain(f"estimate and {100 * (1 - alpha):g}% interval"))
-    panel.locator_params(axis="x", nbins=5)
+    panel.locator_params(axis="x", nbins=4)

@@ -46,7 +46,7 @@ def draw_membership(results: GroupResults, ax: Axes | None) -> Figure:
     # A given membership can put a margin far below zero, which would flatten all the others.
     panel.set(xlim=(-1, count), ylim=(max(1.05 * min(margins.min(), 0), -1), 1.03))
     panel.set_ylabel("margin (0: a tie, 1: certain)")
-    entities, font = results._data.entities, min(0.9 * canvas.width_in_points(panel) / count, 9)
+    entities, font = results._data.entities, min(0.8 * canvas.width_in_points(panel) / count, 9)
     if few and font >= _SMALLEST_FONT:
         names = [canvas.plain(_shortened(str(name))) for name in entities[order]]
         panel.set_xticks(range(count), names, rotation=90, fontsize=font)

@@ -130,7 +130,9 @@ class PlotResults(GroupResults):
         """Plot the lowest sum of squares found at each value of a coefficient, with ``solutions``.
 
         Everything else is estimated again at each value, the groups too unless they were given,
-        so every point costs a short search. No penalty is included.
+        so every point costs a short search. No penalty is included. With ``n_factors`` above
+        ``dims``, estimated groups do not minimise this sum, so the curve may be ragged and pass
+        below the estimate.
 
         Parameters
         ----------
@@ -214,7 +216,7 @@ class PlotResults(GroupResults):
         ----------
         codes : str, dict or Series
             Each entity's ISO 3166-1 code (``"FRA"``, ``"FR"`` or 250): a column's name, or values
-            by entity. By default the column ``iso3`` or, without one, the entities' own labels.
+            by entity. By default the column ``iso3`` or, without one, the entities' text labels.
         ax : Axes, optional
             Where to draw. The default is a new figure.
 
@@ -227,7 +229,7 @@ class PlotResults(GroupResults):
         >>> import panelsub as ps
         >>> data = ps.datasets.load_income_democracy().query("country != 'Singapore'")
         >>> res = ps.GroupedEffectsModel.from_formula(
-        ...     "democracy ~ lag(log_gdp)", data, "country", "year", n_groups=2).fit()
+        ...     "democracy ~ 0", data, "country", "year", n_groups=2).fit()
         >>> res.plot_map().axes[0].texts[0].get_text()
         'Outlines: Natural Earth.'
         """

@@ -47,6 +47,10 @@ def draw_objective(results: PanelResults, param: str, ax: Axes | None, values: A
         (best,) = panel.plot(estimate, results.ssr, "*", color=style.INK, markersize=13)
         keys.append((best, "uncorrected estimate"))
     panel.set(xlabel=canvas.plain(f"coefficient on {param}"), ylabel="sum of squared residuals")
+    structure, given = results._record.structure, results._record.known_labels is not None
+    if structure.ranks != structure.dims and structure.n_groups > 1 and not given:
+        note = "With more factors than dimensions, the groups are not chosen to minimise this sum"
+        panel.set_title(note, fontsize="small", loc="left")
     panel.ticklabel_format(useOffset=False)
     canvas.legend(panel, keys)
     return canvas.figure_of(panel)

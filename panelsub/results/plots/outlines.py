@@ -58,7 +58,7 @@ def _project(degrees: np.ndarray) -> np.ndarray:
     longitude, latitude = np.radians(degrees).T
     # Russia and Fiji cross the date line. Keep them whole, at the eastern edge.
     longitude = np.unwrap(longitude)
-    if longitude.max() < np.radians(-177) or longitude.min() < np.radians(-180.1):
+    if longitude.min() < np.radians(-179.7):
         longitude = longitude + 2 * np.pi
     angle = np.arcsin(np.sqrt(3) / 2 * np.sin(latitude))
     height = np.polynomial.Polynomial([0, 1.340264, 0, -0.081106, 0, 0, 0, 0.000893, 0, 0.003796])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,16 @@ if TYPE_CHECKING:
     from ..groups import GroupResults
 
 _MOST_MEMBERS, _MOST_BANDS = 100, 4
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)), (0, (3, 4)))
+_DASHES: tuple[Any, ...] = (
+    "-",
+    "--",
+    ":",
+    "-.",
+    (0, (6, 1, 1, 1, 1, 1)),
+    (0, (8, 3)),
+    (0, (1, 3)),
+    (0, (3, 4)),
+)
 
 
 def draw_paths(results: GroupResults, ax: canvas.Panels, members: bool) -> Figure:

@@ -61,7 +61,7 @@ def _by_period(results: GroupResults, resid: np.ndarray, panel: Axes) -> None:
 def _against_normal(errors: np.ndarray, panel: Axes) -> None:
     ranks = _some_ranks(len(errors))
     quantiles, ends = ndtri((ranks + 0.5) / len(errors)), [0, -1]
-    look = {"color": style.INK, "markersize": 3, "rasterized": len(ranks) > 2000}
-    panel.plot(quantiles, np.sort(errors)[ranks], ".", **look)
+    shown = np.sort(errors)[ranks]
+    panel.plot(quantiles, shown, ".", color=style.INK, markersize=3, rasterized=len(ranks) > 2000)
     panel.plot(quantiles[ends], errors.mean() + errors.std() * quantiles[ends], color=style.GREY)
     panel.set(xlabel="normal quantile", ylabel="residual")

@@ -70,6 +70,12 @@ def _read_codes(results: GroupResults, codes: Any) -> list[Any]:
     if isinstance(codes, str) and codes == "iso3":
         has_column = data.source is not None and data.source.table.find(codes) is not None
         if not has_column:
+            # Entities numbered 1, 2, 3, ... are rarely ISO numbers, though some would pass as such.
+            if pd.api.types.is_numeric_dtype(data.entities.dtype):
+                raise InputError(
+                    "The data have no column iso3. Pass codes, a column or dict of ISO 3166-1 "
+                    f"codes; if the entities are ISO numbers, codes={data.entities.name!r}."
+                )
             return list(data.entities)
     if isinstance(codes, dict):
         return [codes.get(entity) for entity in data.entities]
