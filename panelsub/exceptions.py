@@ -23,6 +23,7 @@ __all__ = [
     "FormulaError",
     "FragileFitWarning",
     "InputError",
+    "LargeCorrectionWarning",
     "LoadError",
     "MissingDataError",
     "OverfitWarning",
@@ -111,6 +112,10 @@ class ShortPanelWarning(FragileFitWarning):
 
 class WeakFactorWarning(FragileFitWarning):
     """A factor is too close to the noise for the analytic formulas to hold."""
+
+
+class LargeCorrectionWarning(FragileFitWarning):
+    """The analytic bias correction is several standard errors, so its own error matters."""
 
 
 class RunawayInterceptWarning(FragileFitWarning):

@@ -1,7 +1,11 @@
+import os
+
 import numpy as np
 import pytest
 
 import panelsub as ps
+
+os.environ["MPLBACKEND"] = "Agg"
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ PUBLISHED = {
     (3, 3, 3, 3): (100, 100, 100, 100),
     (2, 2, 2, 1): (85.6, 84.1, 85.4, 84.4),
 }
-TABLE_DRAWS = 40
+TABLE_DRAWS = 34
 # Groups, periods, and whether the loadings have heavy tails.
 CELLS = list(product([1, 2, 3, 4], [6, 10, 20, 50], [False, True]))
 
@@ -107,7 +107,7 @@ def criteria():
 def noise():
     accuracy_header("error deviation")
     for error_sd in (0.1, 0.7, 1.0, 1.5, 2.5):
-        accuracy(error_sd, "mixture", error_sd, 2)
+        accuracy(error_sd, "mixture", error_sd, 1)
 
 
 def factor_trial(*design):

@@ -79,6 +79,7 @@ def variances():
     known = {"structure": {"groups": "group"}}
     methods = {"uncorrected": {**known, "bias_correction": None}, "default": known}
     for side, size, n_periods, strength in [
+        ("loadings", 50, 100, 3),
         ("loadings", 50, 100, 5),
         ("factors", 100, 50, 5),
         ("loadings", 25, 100, 8),
@@ -88,7 +89,7 @@ def variances():
             tied_variances, side=side, size=size, n_periods=n_periods, strength=strength
         )
         report(
-            f"variances tied to the {side}, groups of {size}, T = {n_periods}", design, methods, 500
+            f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}", design, methods, 500
         )
 
 

@@ -79,7 +79,7 @@ def table1():
 
 
 def stated():
-    setting_one(False, DRAWS, error_sd=0.5**0.5, loading_sd=0.1**0.5)
+    setting_one(False, DRAWS // 2, error_sd=0.5**0.5, loading_sd=0.1**0.5)
 
 
 def varying(argument, published):
@@ -108,7 +108,7 @@ def figure1():
     import matplotlib.pyplot as plt
 
     names, design = ("Ando-Bai", "gpca", "default"), partial(setting2, (2, 2, 2), n_periods=100)
-    tables = {rho: study(partial(design, rho=rho), *names) for rho in np.linspace(0, 1, 5)}
+    tables = {rho: study(partial(design, rho=rho), *names, draws=DRAWS // 2) for rho in np.linspace(0, 1, 5)}
     table = pd.concat(tables)
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained", sharey=True)
     for ax, column, label in zip(axes, ["bias", "rmse"], ["Bias", "RMSE"], strict=True):

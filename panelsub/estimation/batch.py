@@ -132,6 +132,13 @@ class Solver(ABC):
     def shares(self, batch: Batch, shares: np.ndarray | None) -> np.ndarray:
         return indicators(batch.labels, batch.n_groups) * 1.0 if shares is None else shares
 
+    def raw_products(self, batch: Batch, mass: np.ndarray, soft: bool) -> np.ndarray:
+        """Each group's cross-products of the variables, ``(S, k, 1 + p, 1 + p)``."""
+        if soft or self.effects.group_slopes or batch.labels.min() < 0:
+            return self.problem.products(mass)
+        # Only their sum over the groups is used, and that is the same for every partition.
+        return np.tile(self.problem.total_products / batch.n_groups, (*batch.dims.shape, 1, 1))
+
     def stack_rows(self, by_group: np.ndarray) -> np.ndarray:
         """From per-group rows ``(S, k, 1 + p, ...)`` to rows for the outcome and every slope."""
         if not self.effects.group_slopes:

@@ -105,8 +105,7 @@ class CompleteSolver(Solver):
         n_variables, _, n_entities = problem.values.shape
         mass = self.shares(batch, shares) * problem.entity_weights
 
-        products = mass.reshape(-1, n_entities) @ problem.entity_products.reshape(-1, n_entities).T
-        products = products.reshape(size, n_groups, n_variables, n_variables)
+        products = self.raw_products(batch, mass, soft=shares is not None)
         if depth:
             inside = basis.reshape(-1, n_periods) @ problem.values
             inside = inside.reshape(n_variables, size, n_groups, depth, n_entities)

@@ -26,8 +26,6 @@ class IncompleteSolver(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.weights = problem.dense_weights()
-        self._weighted = problem.values * self.weights
-        self._entity_products = np.einsum("atn,btn->abn", self._weighted, problem.values)
 
     def start(
         self,
@@ -118,9 +116,9 @@ class IncompleteSolver(Solver):
     ) -> tuple[Batch, np.ndarray]:
         """Take the loadings out of every variable, then regress on them period by period."""
         depth = batch.basis.shape[2]
-        shares = self.shares(batch, shares)
+        soft, shares = shares is not None, self.shares(batch, shares)
         loadings = _with_constant(batch.scores) if self.effects.over_time else batch.scores
-        products, sums = self._entity_residual_moments(batch, shares, loadings, move_slopes)
+        products, sums = self._entity_residual_moments(batch, shares, soft, loadings, move_slopes)
         grams = weighted_grams(loadings * np.sqrt(shares)[:, :, None], self.weights.T)
 
         inverse = invert_stack(grams[:, :, :depth, :depth])
@@ -165,7 +163,7 @@ class IncompleteSolver(Solver):
         return moved, gain
 
     def _entity_residual_moments(
-        self, batch: Batch, shares: np.ndarray, loadings: np.ndarray, regressors: bool
+        self, batch: Batch, shares: np.ndarray, soft: bool, loadings: np.ndarray, regressors: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Cross-products ``(S, k, q, q)`` and sums against the loadings ``(S, k, q, m, T)``.
 
@@ -178,11 +176,11 @@ class IncompleteSolver(Solver):
         mix = coefficients(batch.slopes)
 
         # Variable 0 is turned from the outcome into the current residual.
-        cross = np.moveaxis(_flat_product(design, self._weighted), 0, 2)
-        sums = np.moveaxis(_flat_product(carried, transpose(self._weighted)), 0, 2)
+        cross = np.moveaxis(_flat_product(design, self.problem.weighted_values), 0, 2)
+        sums = np.moveaxis(_flat_product(carried, transpose(self.problem.weighted_values)), 0, 2)
         cross[:, :, 0] = (mix[..., None, None] * cross).sum(axis=2)
         sums[:, :, 0] = (mix[..., None, None] * sums).sum(axis=2)
-        products = np.moveaxis(_flat_product(shares, transpose(self._entity_products)), 0, 2)
+        products = self.raw_products(batch, shares, soft)
         with_resid = (products * mix[:, :, None]).sum(axis=3)
         if self.effects.over_time:
             with_resid -= (sums[:, :, :, -1] * centres).sum(axis=3)

@@ -70,7 +70,12 @@ def pooled_loadings(problem: Problem, slopes: np.ndarray, rank: int) -> np.ndarr
 
 def _cluster(solver: Solver, structure: Structure, slopes: np.ndarray) -> np.ndarray:
     loadings = pooled_loadings(solver.problem, slopes, ambient_dimension(structure))
-    labels = assign(loadings, find_normals(loadings, structure.dims))
+    dims = structure.dims
+    if structure.effects.over_time:
+        # Time effects move the subspaces off the origin; one more coordinate brings them back.
+        loadings = np.c_[loadings, np.full(len(loadings), loadings.std() or 1.0)]
+        dims = tuple(dim + 1 for dim in dims)
+    labels = assign(loadings, find_normals(loadings, dims))
     misfit = (loadings**2).sum(axis=1)
     return repair(solver, labels[None], np.array([structure.ranks]), misfit[None])
 

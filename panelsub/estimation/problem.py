@@ -42,10 +42,36 @@ class Problem:
         return len(self.values) - 1
 
     @cached_property
+    def weighted_values(self) -> np.ndarray:
+        """The variables times their cell weights; entity weights are left to the caller."""
+        return self.values if self.cell_weights is None else self.values * self.cell_weights
+
+    @cached_property
     def entity_products(self) -> np.ndarray:
+        """Each entity's cross-products of the variables, ``(1 + p, 1 + p, N)``."""
         if self.uncompressed is not None:
             return self.uncompressed
-        return np.einsum("atn,btn->abn", self.values, self.values)
+        return np.einsum("atn,btn->abn", self.weighted_values, self.values)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether ``entity_products`` would be much larger than the data."""
+        return self.uncompressed is None and len(self.values) > max(40, 2 * self.n_periods)
+
+    def products(self, mass: np.ndarray) -> np.ndarray:
+        """The cross-products summed over entities, under each row of ``(..., N)`` weights."""
+        rows, size = mass.reshape(-1, self.n_entities), len(self.values)
+        if self.is_wide:
+            flat = self.values.reshape(size, -1)
+            sums = np.array([(self.weighted_values * row).reshape(size, -1) @ flat.T for row in rows])
+        else:
+            sums = rows @ self.entity_products.reshape(-1, self.n_entities).T
+        return sums.reshape(*mass.shape[:-1], size, size)
+
+    @cached_property
+    def total_products(self) -> np.ndarray:
+        complete = self.cell_weights is None
+        return self.products(self.entity_weights if complete else np.ones(self.n_entities))
 
     @cached_property
     def total(self) -> float:

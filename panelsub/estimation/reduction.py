@@ -65,7 +65,7 @@ def reduce(
         entities = _subsample(problem.n_entities, n_entities, known, rng)
         problem = problem.subsample(entities)
     shortest = max(_COMPRESS_PERIODS, rank + 8 if narrow else 4 * rank)
-    if problem.cell_weights is not None or problem.n_periods <= shortest:
+    if problem.cell_weights is not None or problem.n_periods <= shortest or problem.is_wide:
         return Reduction(problem, entities)
 
     # W's factors lie among the outcome's and the regressors', whatever the slopes.

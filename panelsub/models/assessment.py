@@ -18,6 +18,8 @@ Caution = tuple[type[Warning], str]
 _OVERFIT_SHARE = 0.6
 _SHORT_PANEL = 25
 _WEAK_FACTOR = 2.0
+# The analytic terms can miss a third of the bias, which at this size is over a standard error.
+_LARGE_CORRECTION = 3.0
 _FAILED_SHARE = 0.05
 _FEW_CLUSTERS = 20
 
@@ -29,6 +31,7 @@ def cautions(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Ca
     if len(data.x):
         yield from _rival(data, record)
         yield from _short_panel(data, record)
+        yield from _large_correction(data, record)
         yield from _weak_factor(record, fit)
 
 
@@ -147,6 +150,20 @@ def _short_panel(data: PanelData, record: Record) -> Iterator[Caution]:
         yield ex.ShortPanelWarning, (
             f"With a lagged outcome and only {record.nobs / len(data.y):.3g} periods per entity, "
             f"these intervals cover too rarely. Use fit({remedy})."
+        )  # fmt: skip
+
+
+def _large_correction(data: PanelData, record: Record) -> Iterator[Caution]:
+    inference = record.inference
+    if inference.bias_correction != "analytic" or _is_short_and_dynamic(data, record):
+        return
+    bias, bse = record.estimate.params.ravel() - inference.params, np.sqrt(np.diag(inference.cov))
+    sizes = np.abs(bias) / np.where(bse > 0, bse, np.inf)
+    if sizes.max() > _LARGE_CORRECTION:
+        name = slope_names(data.regressors, record.structure)[sizes.argmax()]
+        yield ex.LargeCorrectionWarning, (
+            f"The bias correction moves {name} by {sizes.max():.1f} standard errors, and what it "
+            "misses may exceed one. Compare bias_correction='bootstrap' or 'jackknife'."
         )  # fmt: skip
 
 

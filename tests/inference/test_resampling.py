@@ -133,7 +133,7 @@ def test_results_are_identical_on_two_jobs_and_on_a_dask_cluster(small):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
-            distributed = long_work(small, -1)
+            distributed = long_work(small, 1)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     for one, two, many in zip(expected, parallel, distributed, strict=True):
         pd.testing.assert_frame_equal(one, two, check_exact=True)

@@ -50,6 +50,16 @@ def test_a_factor_that_is_not_there(small):
         small.model(dims=2, groups="group").fit()
 
 
+def test_a_correction_of_many_standard_errors(rng):
+    factor = rng.normal(size=20)
+    common, large = 2 * np.outer(rng.normal(size=2000), factor), np.abs(factor) > 1
+    x = 8 * large * common + rng.normal(size=common.shape)
+    y = x + common + np.where(large, 1, 0.3) * rng.normal(size=common.shape)
+    with pytest.warns(ex.LargeCorrectionWarning, match="x1"):
+        res = ps.InteractiveEffectsModel(y, x[..., None], n_factors=1).fit()
+    assert abs(res.params["x1"] - 1) < 0.6 * abs(res.params_uncorrected["x1"] - 1)
+
+
 def test_an_intercept_that_runs_away(rng):
     x = rng.normal(size=(60, 12))
     y = x + rng.normal(size=(60, 1)) + rng.normal(size=12) + rng.normal(0, 0.1, x.shape)
