@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .cells import describe_dims
+from .plots.canvas import Panels
+from .plots.criteria import draw_selection
 from .tables import Report, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SHOWN_ROWS = 12
 
@@ -48,6 +53,28 @@ class Selection:
     def choice(self) -> Any:
         """The answer: the dimensions if they were chosen, or else the number that was."""
         return next(v for v in (self.dims, self.n_groups, self.n_factors) if v is not None)
+
+    def plot(self, ax: Panels = None) -> Figure:
+        """Plot the scores in ``table``, with the choice marked.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            Where to draw. ``select_n_factors`` takes six, or one for the deciding criterion.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> panel = ps.simulation.setting1(dims=(2, 1), n_periods=50, loading_sd=0, rng=0)
+        >>> selection = ps.select_n_factors(panel.formula, panel.data, "entity", "time")
+        >>> selection.plot().axes[0].get_title()
+        'regularized (decides)'
+        """
+        return draw_selection(self, ax)
 
     def _heading(self) -> str:
         parts = {"n_groups": self.n_groups, "dims": self.dims, "n_factors": self.n_factors}
