@@ -120,7 +120,7 @@ def test_hypothesis_tests_match_statsmodels(small, use_t):
     wald = theirs.wald_test(hypothesis, scalar=True)
     assert ours.wald_test(hypothesis).statistic == approx(wald.statistic)
     assert ours.wald_test(hypothesis).pvalue == approx(wald.pvalue)
-    assert "test:" in str(ours.wald_test(hypothesis))
+    assert "df_denom" in str(ours.wald_test(hypothesis))
 
 
 def test_restrictions_may_name_lags_and_unknown_names_are_refused(democracy):
