@@ -20,6 +20,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DuplicateRowsError",
+    "FewClustersWarning",
     "FormulaError",
     "FragileFitWarning",
     "InputError",
@@ -116,6 +117,10 @@ class WeakFactorWarning(FragileFitWarning):
 
 class LargeCorrectionWarning(FragileFitWarning):
     """The analytic bias correction is several standard errors, so its own error matters."""
+
+
+class FewClustersWarning(FragileFitWarning):
+    """A clustered or bootstrapped standard error rests on a handful of clusters."""
 
 
 class RunawayInterceptWarning(FragileFitWarning):

@@ -50,4 +50,6 @@ def test_every_package_is_listed_for_installation():
     config = ConfigParser()
     config.read(PACKAGE.parent / "setup.cfg")
     folders = (path.parent.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("__init__.py"))
-    assert {".".join(folder.parts) for folder in folders} <= set(config["options"]["packages"].split())
+    assert {".".join(folder.parts) for folder in folders} <= set(
+        config["options"]["packages"].split()
+    )

@@ -18,7 +18,7 @@ BOOTSTRAP = {"cov_type": "bootstrap", "bias_correction": "bootstrap", "cov_kwds"
 
 
 def tied_variances(rng, side, size, n_periods, strength):
-    """Where the loading, or the factor, is large, so are the errors and x1's share of the factor."""
+    """Where the loading, or the factor, is large, so are the errors and x1's common part."""
     loadings = rng.normal(0, 1, (3, size, 1))
     factors = rng.normal(0, 1, (3, 1, n_periods))
     common = (2 * loadings * factors).reshape(-1, n_periods)
@@ -89,7 +89,10 @@ def variances():
             tied_variances, side=side, size=size, n_periods=n_periods, strength=strength
         )
         report(
-            f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}", design, methods, 500
+            f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}",
+            design,
+            methods,
+            500,
         )
 
 

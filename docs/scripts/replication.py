@@ -50,7 +50,16 @@ TABLES_5_6 = {
     (100, (2, 1, 1)): ("0.0099 / 0.0101", "0.0003 / 0.0048"),
 }
 # The countries in the paper's three lists that go by no name in the sample.
-NOT_IN_SAMPLE = "Bangladesh Barbados Gambia Hungary Lesotho Mauritius Senegal Zimbabwe".split()
+NOT_IN_SAMPLE = [
+    "Bangladesh",
+    "Barbados",
+    "Gambia",
+    "Hungary",
+    "Lesotho",
+    "Mauritius",
+    "Senegal",
+    "Zimbabwe",
+]
 
 
 def study(design, *names, draws=DRAWS):
@@ -108,7 +117,10 @@ def figure1():
     import matplotlib.pyplot as plt
 
     names, design = ("Ando-Bai", "gpca", "default"), partial(setting2, (2, 2, 2), n_periods=100)
-    tables = {rho: study(partial(design, rho=rho), *names, draws=DRAWS // 2) for rho in np.linspace(0, 1, 5)}
+    tables = {
+        rho: study(partial(design, rho=rho), *names, draws=DRAWS // 2)
+        for rho in np.linspace(0, 1, 5)
+    }
     table = pd.concat(tables)
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained", sharey=True)
     for ax, column, label in zip(axes, ["bias", "rmse"], ["Bias", "RMSE"], strict=True):

@@ -3,8 +3,6 @@
 python docs/scripts/search.py
 """
 
-import time
-
 import numpy as np
 from common import DEMOCRACY, header, quietly, row, run_parts
 from joblib import Parallel, delayed
@@ -16,9 +14,8 @@ SEEDS = 20
 
 def attempt(kind, structure, seed):
     model = kind.from_formula(*DEMOCRACY, **structure)
-    start = time.perf_counter()
     with quietly():
-        return model.fit(rng=seed).ssr, time.perf_counter() - start
+        return model.fit(rng=seed).ssr
 
 
 def reliability():
@@ -27,12 +24,12 @@ def reliability():
         cases[f"dims {dims}"] = ps.PanelSubspaceModel, {"dims": dims}
     for n_groups in range(2, 13):
         cases[f"{n_groups} grouped effects"] = ps.GroupedEffectsModel, {"n_groups": n_groups}
-    header("model", "lowest SSR", f"seeds of {SEEDS} that reach it", "highest SSR", "seconds")
+    header("model", "lowest SSR", f"seeds of {SEEDS} that reach it", "highest SSR")
     for name, case in cases.items():
         runs = Parallel(n_jobs=-1)(delayed(attempt)(*case, seed) for seed in range(SEEDS))
-        ssr, seconds = np.transpose(runs)
+        ssr = np.array(runs)
         reached = np.sum(ssr < ssr.min() * (1 + 1e-6))
-        row(name, f"{ssr.min():.4f}", reached, f"{ssr.max():.4f}", f"{np.median(seconds):.2f}")
+        row(name, f"{ssr.min():.4f}", reached, f"{ssr.max():.4f}")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from .batch import Batch, Solver
 from .descent import converge_one, descend, nearest, repair, settle, solver_for
 from .inputs import Controls, Panel, Structure
 from .minima import Minima, mean_slopes
-from .problem import Problem, prepare
+from .problem import Problem, coefficients, prepare
 from .reduction import SEARCH_ENTITIES, Reduction, reduce
 from .search import is_settled, search_groups, search_slopes
 from .solution import Solution, leading_part
@@ -190,21 +190,28 @@ def refit(
     params: np.ndarray,
     rng: np.random.Generator | None,
     controls: Controls,
-    time_effects: np.ndarray | None = None,
+    paths: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Solution:
-    """The minimum nearest an earlier estimate. Groups are reassigned unless ``rng`` is None."""
+    """The minimum nearest an earlier estimate. Groups are reassigned unless ``rng`` is None.
+
+    ``paths`` are that estimate's time effects ``(k, T)`` and factors ``(k, T, m)``.
+    """
     problem = prepare(panel, structure.effects)
     solver = solver_for(problem)
     n_sets = structure.n_groups if structure.effects.group_slopes else 1
     params = params.reshape(n_sets, problem.n_regressors)
-    centres = None
-    if time_effects is not None and structure.effects.shared_time:
-        removed = problem.time_means[0] - params[0] @ problem.time_means[1:]
-        centres = (time_effects - removed) / problem.y_scale
-        centres = centres - structure.effects.entity * centres.mean(axis=1, keepdims=True)
     reassign = rng is not None and structure.n_groups > 1
-    dims = structure.dims if reassign else structure.ranks
-    batch = solver.start(labels[None], dims, problem.to_slopes(params)[None], centres)
+    dims = np.array(structure.dims if reassign else structure.ranks)
+    slopes = problem.to_slopes(params)[None]
+    if paths is None:
+        batch = solver.start(labels[None], dims, slopes)
+    else:
+        centres = (paths[0] - coefficients(params) @ problem.time_means) / problem.y_scale
+        centres -= structure.effects.entity * centres.mean(axis=1, keepdims=True)
+        kept = np.arange(dims.max())[:, None] < dims[:, None, None]
+        basis = paths[1].swapaxes(1, 2)[None, :, : dims.max()] * kept / np.sqrt(problem.n_periods)
+        blank = solver.blank(labels[None], dims, slopes, centres * structure.effects.over_time)
+        batch = solver.fit(blank._replace(basis=basis))
     if rng is not None and reassign:
         batch = descend(solver, batch, rng, tol=1e-4)
         batch, converged = settle(solver, batch, controls.tol, controls.maxiter)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .batch import Batch, Solver
+from .batch import Batch, Solver, indicators
 from .linalg import (
     apply_stack,
     by_group,
@@ -15,6 +15,7 @@ from .linalg import (
     transpose,
     weighted_grams,
 )
+from .overlap import chained, is_banded
 from .problem import Problem, coefficients
 
 _OPENING_SWEEPS = 2
@@ -34,7 +35,7 @@ class IncompleteSolver(Solver):
         slopes: np.ndarray,
         centres: np.ndarray | None = None,
     ) -> Batch:
-        """Open from each group's principal components with zeros in the gaps."""
+        """Open from each group's principal components with zeros in the gaps, or by chaining."""
         batch = self.blank(labels, dims, slopes, centres)
         resid = self.problem.residuals(batch.slopes)
         for s, j in np.ndindex(batch.dims.shape):
@@ -46,6 +47,14 @@ class IncompleteSolver(Solver):
             block = (block - batch.centres[s, j, :, None]) * np.sqrt(weights)
             dim = int(batch.dims[s, j])
             batch.basis[s, j, :dim] = leading_directions(block, dim)[1]
+        opened = self._opened(batch)
+        if batch.basis.size and is_banded(self.weights, indicators(labels[0], batch.n_groups)):
+            other = self._opened(chained(self, batch))
+            better = other.ssr < opened.ssr
+            opened.put(better, other.take(better))
+        return opened
+
+    def _opened(self, batch: Batch) -> Batch:
         batch = self.fit(batch)
         for _ in range(_OPENING_SWEEPS):
             batch = self.fit(self._sweep(batch, 0.0, None, move_slopes=False)[0])

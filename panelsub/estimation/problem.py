@@ -63,7 +63,9 @@ class Problem:
         rows, size = mass.reshape(-1, self.n_entities), len(self.values)
         if self.is_wide:
             flat = self.values.reshape(size, -1)
-            sums = np.array([(self.weighted_values * row).reshape(size, -1) @ flat.T for row in rows])
+            sums = np.array(
+                [(self.weighted_values * row).reshape(size, -1) @ flat.T for row in rows]
+            )
         else:
             sums = rows @ self.entity_products.reshape(-1, self.n_entities).T
         return sums.reshape(*mass.shape[:-1], size, size)

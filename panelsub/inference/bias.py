@@ -155,7 +155,7 @@ def _lag_responses(lags: np.ndarray, slopes: np.ndarray, span: int) -> np.ndarra
 def _projector_bands(
     fit: Linearisation, panel: Panel, group: int, lags: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each distance up to ``lags``, the pairs of periods and each member's entry of U U' for them."""
+    """For each distance up to ``lags``, the pairs of periods and each member's U U' there."""
     factors = fit.tangent.factors[group]
     inverse = fit.tangent.entity_inverse[:, :, fit.tangent.members[group]]
     inverse = inverse.reshape(len(factors) ** 2, -1)

@@ -91,7 +91,7 @@ class Estimator:
     structure: Structure
     labels: np.ndarray
     params: np.ndarray
-    time_effects: np.ndarray
+    paths: tuple[np.ndarray, np.ndarray]
     reassign: bool
     correction: AnalyticBias | None
     controls: Controls
@@ -100,11 +100,14 @@ class Estimator:
         self, panel: Panel, rows: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Slopes and labels, or None if this panel does not determine them."""
-        controls = replace(self.controls, tol=max(self.controls.tol, 1e-4))
+        # A draw starts close and needs few digits, so one that takes long is not converging.
+        controls = Controls(
+            tol=max(self.controls.tol, 1e-4), maxiter=1 + self.controls.maxiter // 5
+        )
         try:
             solution = refit(
                 panel, self.structure, self.labels[rows], self.params,
-                rng if self.reassign else None, controls, self.time_effects,
+                rng if self.reassign else None, controls, self.paths,
             )  # fmt: skip
         except np.linalg.LinAlgError:
             return None

@@ -29,6 +29,14 @@ def rival_minimum(
     return (int(rivals[0]), int(apart[rivals[0]].argmax())) if len(rivals) else None
 
 
+def is_lucky_find(report: SearchReport, bse: np.ndarray) -> bool:
+    """Whether a real search met its best minimum just once, and the runner-up disagrees."""
+    if report.n_starts < 8 or report.counts[0] > 1 or len(report.ssr) < 2:
+        return False
+    apart = np.abs(report.params[1] - report.params[0])
+    return bool((apart > _MATERIAL_STANDARD_ERRORS * bse).any())
+
+
 def weakest_factors(fit: Linearisation) -> np.ndarray:
     """Each group's last factor over the largest that pure noise would give; inf without factors.
 
@@ -52,3 +60,15 @@ def slopes_run_away(fit: Linearisation) -> bool:
 
 def time_effects_run_away(fit: Linearisation) -> bool:
     return fit.solution.problem.effects.shared_time and bool(time_effects_escape(fit.batch)[0])
+
+
+def effective_clusters(fit: Linearisation, cells: np.ndarray) -> np.ndarray:
+    """For each slope, how many equally informative clusters its information amounts to."""
+    observed = fit.weights > 0
+    codes, weights = cells.T[observed], fit.weights[observed]
+    projected = np.reshape([part.residual[observed] for part in fit.projections], (-1, len(codes)))
+    counts = []
+    for row in fit.to_user @ fit.bread:
+        shares = np.bincount(codes, weights * (row @ projected) ** 2)
+        counts.append(1 / np.sum((shares / shares.sum()) ** 2))
+    return np.array(counts)

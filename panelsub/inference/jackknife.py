@@ -42,11 +42,13 @@ def jackknife_bias(
         orders = [np.lexsort((rng.permutation(everyone), estimate.labels)) for _ in range(4)]
         splits.append([(order[side::2], always) for order in orders for side in (0, 1)])
 
-    bias, converged = np.zeros(estimate.params.size), True
+    # The halves are plain least squares, which a penalised estimate is not.
+    whole, converged = _fit_half(panel, structure, estimate, controls, everyone, always)
+    bias = np.zeros(len(whole))
     for halves in splits:
         for rows, columns in halves:
             params, done = _fit_half(panel, structure, estimate, controls, rows, columns)
-            bias += (params - estimate.params.ravel()) / len(halves)
+            bias += (params - whole) / len(halves)
             converged &= done
     return bias, converged
 
@@ -64,7 +66,7 @@ def _fit_half(
     try:
         solution = refit(
             half.take_entities(rows), structure, estimate.labels[rows], estimate.params,
-            None, controls, estimate.time_effects[:, columns],
+            None, controls, (estimate.time_effects[:, columns], estimate.factors[:, columns]),
         )  # fmt: skip
         if Linearisation(solution).is_identified():
             return solution.params, solution.converged

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..estimation.descent import solver_for
+from ..estimation.overlap import components
 from ..estimation.solution import Solution, principal_axes
 from ..estimation.tangent import Tangent, errors, slope_variables
 
@@ -96,12 +97,21 @@ class Linearisation:
         ranks = np.minimum(self.batch.dims[0], np.maximum(sizes - effects.group_time, 0))
         per_entity, per_period = ranks + effects.entity, ranks + effects.group_time
         by_period = np.minimum(seen, per_period[:, None]).sum(axis=0)
-        redundant = int(per_entity @ per_period)
+        redundant = sum(map(self._redundant, self.tangent.members, per_entity, per_period))
         if effects.shared_time:
             by_period = by_period + (seen.sum(axis=0) > by_period)
-            redundant += effects.entity
+            redundant += self._redundant(np.ones(len(problem.counts), bool), effects.entity, 1)
         by_entity = np.minimum(problem.counts, per_entity[self.solution.labels]).sum()
         return ParameterCount(len(self.regressors), int(by_entity), int(by_period.sum()), redundant)
+
+    def _redundant(self, members: np.ndarray, per_entity: int, per_period: int) -> int:
+        """Each block of cells that shares no entity or period with the rest rotates by itself."""
+        if self.solution.problem.cell_weights is None or not per_entity * per_period:
+            return int(per_entity * per_period)
+        entities, periods = components(self.weights[:, members].T > 0)
+        sizes = np.bincount(entities)
+        lengths = np.bincount(periods, minlength=len(sizes))[: len(sizes)]
+        return int(np.minimum(sizes, per_period) @ np.minimum(lengths, per_entity))
 
     @property
     def df_resid(self) -> int:

@@ -21,10 +21,12 @@ _WEAK_FACTOR = 2.0
 # The analytic terms can miss a third of the bias, which at this size is over a standard error.
 _LARGE_CORRECTION = 3.0
 _FAILED_SHARE = 0.05
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS, _TOO_FEW_CLUSTERS = 20, 4
 
 
-def cautions(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Caution]:
+def cautions(
+    data: PanelData, record: Record, fit: Linearisation, clusters: list[np.ndarray]
+) -> Iterator[Caution]:
     yield from _runaway(data, record, fit)
     yield from _convergence(record, fit)
     yield from _overfit(record)
@@ -33,6 +35,8 @@ def cautions(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Ca
         yield from _short_panel(data, record)
         yield from _large_correction(data, record)
         yield from _weak_factor(record, fit)
+        yield from _few_clusters(data, record, fit, clusters)
+        yield from _renumbered(record)
 
 
 def notes(data: PanelData, record: Record, fit: Linearisation) -> Iterator[str]:
@@ -133,6 +137,11 @@ def _rival(data: PanelData, record: Record) -> Iterator[Caution]:
             f"{search.params[row, column]:.4g} instead of {search.params[0, column]:.4g}. The "
             "intervals ignore it: look at .solutions, and report both or simplify the model."
         )  # fmt: skip
+    elif diagnostics.is_lucky_find(search, bse):
+        yield ex.ConvergenceWarning, (
+            f"Only one of {search.n_starts} starts reached the best minimum, and the next best "
+            "has other slopes, so a still better one may exist. Raise n_starts and try another rng."
+        )  # fmt: skip
 
 
 def _is_short_and_dynamic(data: PanelData, record: Record) -> bool:
@@ -174,4 +183,35 @@ def _weak_factor(record: Record, fit: Linearisation) -> Iterator[Caution]:
         yield ex.WeakFactorWarning, (
             f"The last factor{where} is too weak to tell from noise, so the bias correction and "
             "standard errors may mislead. Check that the estimates survive with one factor fewer."
+        )  # fmt: skip
+
+
+def _few_clusters(
+    data: PanelData, record: Record, fit: Linearisation, clusters: list[np.ndarray]
+) -> Iterator[Caution]:
+    thin = np.isnan(np.diag(record.inference.cov))
+    for cells in clusters:
+        thin |= diagnostics.effective_clusters(fit, cells) < _TOO_FEW_CLUSTERS
+    if thin.any():
+        names = np.array(slope_names(data.regressors, record.structure))[thin]
+        yield ex.FewClustersWarning, (
+            f"In effect fewer than {_TOO_FEW_CLUSTERS} clusters inform {listing(names)}, so the "
+            "standard error is far too small, or missing. Use finer clusters, fewer groups, or "
+            "cov_type='HC1'."
+        )  # fmt: skip
+
+
+def _renumbered(record: Record) -> Iterator[Caution]:
+    labels = record.known_labels
+    if (
+        labels is None
+        or labels.dtype.kind not in "iuf"
+        or not record.structure.effects.group_slopes
+    ):
+        return
+    if labels.tolist() != list(range(1, len(labels) + 1)):
+        yield ex.DataWarning, (
+            "Groups are numbered by size, also in the coefficients' names: groups "
+            f"{listing(range(1, len(labels) + 1))} are your {listing(labels)}. "
+            "See .group_summary()."
         )  # fmt: skip

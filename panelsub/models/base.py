@@ -177,7 +177,7 @@ class PanelModel:
         maxiter : int
             The most steps that any one iteration may take.
         tol : float
-            The last ends when a step changes the fit by less than this share of the residuals' norm.
+            Convergence: a step changes the fit by less than this share of the residuals' norm.
         start_params : array_like or Series, optional
             Slopes to start from. They join the other starts; with ``n_starts=1`` or
             ``method="gpca"`` they are the only one.

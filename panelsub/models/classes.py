@@ -38,7 +38,7 @@ class PanelSubspaceModel(PanelModel):
         The number of groups.
     dims : int, sequence of int or "auto"
         The dimension of each group's subspace. The search decides which group gets which,
-        unless ``groups`` is given: then they follow its sorted labels.
+        unless ``groups`` is given: then they follow its sorted labels, or are a dict by label.
     n_factors : int, "auto" or None
         None gives each group as many factors as its dimension. A number gives every group that
         many, so that loadings may stray from the subspace that decides their membership.

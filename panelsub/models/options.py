@@ -48,10 +48,14 @@ class Options:
         start = self.start_params
         if start is None:
             return self.controls
-        if isinstance(start, Mapping | pd.Series):
-            start = [start.get(name, np.nan) for name in data.regressors]
+        p = len(data.regressors)
         try:
-            values = np.array(start, dtype=float).reshape(len(data.regressors))
+            if isinstance(start, Mapping | pd.Series):
+                # Slopes by group, as results name them, start from their mean.
+                given = pd.Series(start, dtype=float)
+                names = given.index.astype(str).str.replace(r"\[group \d+\]$", "", regex=True)
+                start = given.groupby(names).mean().reindex(data.regressors)
+            values = np.array(start, dtype=float).reshape(p)
         except (TypeError, ValueError):
             values = np.array([np.nan])
         if not np.isfinite(values).all():

@@ -107,9 +107,9 @@ def linearise(estimated: Estimated) -> Linearisation:
 def conclude(estimated: Estimated, options: Options, title: str) -> Record:
     data, solution = estimated.data, estimated.solution
     fit = linearise(estimated)
-    described = describe(fit)
+    described, clusters = describe(fit), cluster_codes(data, options)
     inference, halves_converged = infer(
-        arrays_of(data), fit, described, options, cluster_codes(data, options),
+        arrays_of(data), fit, described, options, clusters,
         known=estimated.known_labels is not None,
         plain_lags=len(data.outcome_terms) == len(data.outcome_lags),
     )  # fmt: skip
@@ -128,7 +128,7 @@ def conclude(estimated: Estimated, options: Options, title: str) -> Record:
         set_aside=estimated.set_aside,
         selection=estimated.selection,
     )
-    cautions = [*assessment.cautions(data, record, fit), *estimated.cautions]
+    cautions = [*assessment.cautions(data, record, fit, clusters), *estimated.cautions]
     if not halves_converged:
         message = "A half of the jackknife did not converge. Try bias_correction='bootstrap'."
         cautions.append((ConvergenceWarning, message))

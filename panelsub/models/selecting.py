@@ -28,7 +28,7 @@ _MOST_FACTORS = 8
 
 
 def select_structure(
-    formula: Any,
+    formula: Any = None,
     data: Any = None,
     entity: Any = None,
     time: Any = None,
@@ -83,7 +83,7 @@ def select_structure(
 
 
 def select_dims(
-    formula: Any,
+    formula: Any = None,
     data: Any = None,
     entity: Any = None,
     time: Any = None,
@@ -125,7 +125,7 @@ def select_dims(
 
 
 def select_n_factors(
-    formula: Any,
+    formula: Any = None,
     data: Any = None,
     entity: Any = None,
     time: Any = None,
@@ -195,7 +195,7 @@ def select_n_factors(
 
 
 def select_n_groups(
-    formula: Any,
+    formula: Any = None,
     data: Any = None,
     entity: Any = None,
     time: Any = None,
@@ -273,8 +273,10 @@ def _build(
 ) -> Model:
     if isinstance(formula, str):
         return cls._from_formula(formula, data, entity, time, caller_namespace(2), **options)
-    exog = options.pop("exog", data)
-    return cls(formula, exog, **options)  # type: ignore[call-arg]
+    endog, exog = options.pop("endog", formula), options.pop("exog", data)
+    if endog is None:
+        raise InputError("Give a formula and its data, or the arrays endog and exog.")
+    return cls(endog, exog, **options)  # type: ignore[call-arg]
 
 
 def _search(

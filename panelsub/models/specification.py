@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,11 +71,11 @@ def specify(
     data: PanelData, n_groups: Any, dims: Any, n_factors: Any, groups: Any, effects: Effects
 ) -> Specification:
     count = None if is_auto(n_groups) else whole_number(n_groups, "n_groups", 1, " or 'auto'")
-    sizes = _dimensions(dims)
+    labels = None if groups is None else data.entity_labels(groups, "groups")
+    sizes = _dimensions(dims, labels)
     factors = None
     if n_factors is not None and not is_auto(n_factors):
         factors = whole_number(n_factors, "n_factors", 0, ", None or 'auto'")
-    labels = None if groups is None else data.entity_labels(groups, "groups")
 
     counts = {"n_groups": count}
     counts["the labels in groups"] = None if labels is None else int(labels.nunique())
@@ -97,14 +98,19 @@ def specify(
     spec = Specification(count, sizes, factors, is_auto(n_factors), effects, labels)
     smallest = replace(spec, n_groups=count or 1, dims=0 if sizes is None else sizes)
     check_capacity(data, smallest.structure(), *spec.known(data))
-    if spec.is_complete:
-        _check_distinguishable(spec)
+    if spec.is_complete or factors == 0:
+        _check_distinguishable(smallest)
     return spec
 
 
-def _dimensions(dims: Any) -> int | tuple[int, ...] | None:
+def _dimensions(dims: Any, labels: pd.Series | None) -> int | tuple[int, ...] | None:
     if is_auto(dims):
         return None
+    if isinstance(dims, Mapping | pd.Series) and labels is not None:
+        order = pd.factorize(labels, sort=True)[1].tolist()
+        if set(dims.keys()) != set(order):
+            raise InputError(f"Labelled dims must have one entry for each group: {listing(order)}.")
+        dims = [dims[label] for label in order]
     if isinstance(dims, list | tuple | range | np.ndarray | pd.Series) and np.size(dims):
         return tuple(
             whole_number(dim, "Each of dims", 0) for dim in np.ravel(np.array(dims, object))

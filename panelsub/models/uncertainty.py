@@ -32,7 +32,7 @@ def infer(
     correction = analytic if options.bias_correction in ("analytic", "bootstrap") else None
     params = least_squares - (0.0 if correction is None else correction(fit, panel))
     estimator = Estimator(
-        structure, estimate.labels, estimate.params, estimate.time_effects,
+        structure, estimate.labels, estimate.params, (estimate.time_effects, estimate.factors),
         not known, correction, options.controls,
     )  # fmt: skip
     # Separate streams, so that the bias does not depend on the covariance asked for.
@@ -64,6 +64,11 @@ def infer(
         cov_label = f"bootstrap ({options.n_boot} draws)"
     else:
         cov, cov_label = _sandwich(panel, fit, options, clusters)
+
+    if clusters and fit.ssr > 1e-20 * fit.nobs:
+        # The scores of one or two clusters can cancel exactly, which is no evidence of precision.
+        vanished = np.diag(cov) < 1e-6 * np.diag(covariance.heteroskedastic(fit, False))
+        cov = np.where(vanished | vanished[:, None], np.nan, cov)
 
     agreement = None
     if draws:

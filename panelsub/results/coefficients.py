@@ -302,7 +302,7 @@ class CoefficientResults(ResultsWrapper):
         matrix, inference = constraint.coefs[:, used], self._record.inference
         cov = inference.cov[np.ix_(used, used)]
         if np.isnan(cov).any():
-            raise InputError("A coefficient that the penalty set to zero cannot be tested.")
+            raise InputError("A coefficient without a standard error cannot be tested.")
         effect = matrix @ inference.params[used]
         return effect, constraint.constants.ravel(), matrix @ cov @ matrix.T
 
@@ -333,10 +333,14 @@ class CoefficientResults(ResultsWrapper):
         lags = list(data.outcome_lags)
         awkward = [data.regressors[a] for a in data.outcome_terms if a not in lags]
         if awkward or not lags:
-            problem = f"{awkward[0]} is not a plain lag of it" if awkward else "the model has none"
-            raise InputError(f"Long-run effects need plain lags of the outcome, but {problem}.")
+            problem = f"{awkward[0]} is not one" if awkward else "the model has none"
+            raise InputError(
+                f"Long-run effects need plain lags of the outcome, {data.outcome}, but {problem}."
+            )
         n_sets, p = self._record.estimate.params.shape
         cov, rows = np.nan_to_num(inference.cov), {}
+        # A slope that the penalty removed is known to be zero; others may lack a variance.
+        unknown = np.isnan(np.diag(inference.cov)) & (inference.params != 0)
         for start in range(0, n_sets * p, p):
             own_lags = np.add(start, lags)
             room = 1 - inference.params[own_lags].sum()
@@ -348,7 +352,8 @@ class CoefficientResults(ResultsWrapper):
             for a in np.setdiff1d(np.arange(start, start + p), own_lags):
                 effect, gradient = inference.params[a] / room, np.zeros(n_sets * p)
                 gradient[own_lags], gradient[a] = effect / room, 1 / room
-                rows[self._names[a]] = effect, np.sqrt(gradient @ cov @ gradient) or np.nan
+                variance = np.nan if unknown[gradient != 0].any() else gradient @ cov @ gradient
+                rows[self._names[a]] = effect, np.sqrt(variance) or np.nan
         table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "std_err"], dtype=float)
         table["z"] = table["effect"] / table["std_err"]
         table["pvalue"] = 2 * self._distribution().sf(table["z"].abs())

@@ -145,7 +145,7 @@ class PanelResults(PlotResults):
         """
         return summarize(self, alpha, title)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Predict the outcome for entities and periods that the model was fitted to.
 
         Parameters
@@ -154,6 +154,8 @@ class PanelResults(PlotResults):
             Rows like those of the fit, or ``exog`` for a model built from arrays. A lag comes
             from these rows or, failing that, from the fitted data. The default gives
             ``fittedvalues``.
+        exog : optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
@@ -171,6 +173,7 @@ class PanelResults(PlotResults):
         >>> round(float(change.mean()), 1)
         2.0
         """
+        data = exog if data is None else data
         if data is None:
             return self.fittedvalues.rename("predicted")
         return predict_rows(self._data, self._record, self._data.evaluate(data, outcome=False))

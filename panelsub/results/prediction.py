@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.classification import squared_distances
+from ..estimation.overlap import components
 from ..exceptions import DataError
 from ..panel import NewRows, PanelData
 from .record import Record
@@ -24,7 +25,22 @@ def predict_rows(data: PanelData, record: Record, rows: NewRows) -> pd.Series:
     needs_period = has_factors or structure.effects.over_time
     defined = ((entity >= 0) | (not needs_entity)) & ((period >= 0) | (not needs_period))
     defined &= estimate.determined[group, period] | ~np.isnan(data.y[entity, period])
+    defined &= _linked(data, record, entity, period)
     return pd.Series(np.where(defined, values, np.nan), rows.index, name="predicted")
+
+
+def _linked(data: PanelData, record: Record, entity: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Whether a chain of observations ties the entity's parameters to the period's."""
+    labels, effects = record.estimate.labels, record.structure.effects
+    pools = [np.ones(len(labels), dtype=bool)] * (effects.entity and effects.shared_time)
+    for j, rank in enumerate(record.structure.ranks):
+        pools += [labels == j] * bool(rank or (effects.entity and effects.group_time))
+    linked = np.ones(len(entity), dtype=bool)
+    for members in pools:
+        entity_blocks, period_blocks = components(~np.isnan(data.y[members]))
+        place = (np.cumsum(members) - 1)[entity]
+        linked &= ~members[entity] | (entity_blocks[place] == period_blocks[period])
+    return linked
 
 
 def classify_rows(data: PanelData, record: Record, rows: NewRows) -> pd.Series:

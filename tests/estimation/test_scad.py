@@ -51,3 +51,10 @@ def test_units_do_not_matter(wide):
     first = ps.InteractiveEffectsModel(y, x, n_factors=3).fit_regularized(0.05)
     second = ps.InteractiveEffectsModel(y * 7, x * scales, n_factors=3).fit_regularized(0.05)
     assert second.params.to_numpy() * scales / 7 == approx(first.params.to_numpy(), abs=1e-6)
+
+
+def test_the_jackknife_does_not_mistake_shrinkage_for_bias(wide):
+    model = ps.PanelSubspaceModel(*wide, dims=(2, 1))
+    res = model.fit_regularized(5, bias_correction="jackknife")
+    assert 0 < res.params_uncorrected["x1"] < 0.9
+    assert abs(res.bias["x1"]) < 0.05

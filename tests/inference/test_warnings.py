@@ -79,3 +79,23 @@ def test_a_fit_that_stops_early_says_so(democracy):
     with pytest.warns(ex.ConvergenceWarning):
         res = model.fit(maxiter=1)
     assert not res.converged and says(res, "did not converge")
+
+
+def test_a_slope_that_two_clusters_inform_gets_no_standard_error(small):
+    kind = np.where(small.data.entity <= 2, "pair", "rest")
+    model = small.model(ps.GroupedEffectsModel, groups=kind, group_slopes=True)
+    with pytest.warns(ex.FewClustersWarning, match=r"x1\[group 2\]"):
+        res = model.fit()
+    assert res.bse.isna().tolist() == [False, False, True, True]
+    with pytest.raises(ValueError, match="without a standard error"):
+        res.test_equal_slopes()
+
+
+def test_given_numbers_that_change_are_pointed_out():
+    panel = ps.simulation.setting1((2, 1), group_size=(20, 30), loading_sd=0, rng=0)
+    model = panel.model(dims={2: 1, 1: 2}, groups="group", group_slopes=True)
+    with pytest.warns(ex.DataWarning, match="groups 1, 2 are your 2, 1"):
+        res = model.fit()
+        again = model.fit(start_params=res.params)
+    assert res.dims == (1, 2)
+    assert again.ssr == pytest.approx(res.ssr)

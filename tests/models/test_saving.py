@@ -55,7 +55,8 @@ def test_a_fresh_process_predicts_the_same_despite_its_own_lag(democracy, tmp_pa
     code = (
         "import pickle, sys, panelsub as ps\n"
         "lag = lambda x: x\n"
-        "for res in ps.load(sys.argv[1] + '/fit'), pickle.load(open(sys.argv[1] + '/pickle', 'rb')):\n"
+        "folder = sys.argv[1]\n"
+        "for res in ps.load(folder + '/fit'), pickle.load(open(folder + '/pickle', 'rb')):\n"
         "    print(res.predict(ps.datasets.load_income_democracy()).var())"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True)

@@ -126,7 +126,10 @@ def test_progress_shows_only_when_asked_or_watched(small, capsys):
 
 
 def test_the_demonstration_runs_and_import_leaves_matplotlib_alone():
-    code = "import runpy, sys; runpy.run_module('panelsub', run_name='__main__'); print('matplotlib' in sys.modules)"
+    code = (
+        "import runpy, sys; runpy.run_module('panelsub', run_name='__main__');"
+        "print('matplotlib' in sys.modules)"
+    )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "10.449" in run.stdout and "Group 3" in run.stdout
     assert run.stdout.endswith("False\n") and run.stderr == ""
