@@ -92,7 +92,7 @@ class ConvergenceWarning(PanelsubWarning, _StatsmodelsConvergenceWarning):
 
 
 class SelectionWarning(PanelsubWarning):
-    """The chosen structure is at the edge of the range searched, or nearly tied."""
+    """The chosen structure is at the edge of the range searched, nearly tied, or unstable."""
 
 
 class FragileFitWarning(PanelsubWarning):

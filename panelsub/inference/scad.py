@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimation.batch import Batch
 from ..estimation.descent import converge_one, settle, solver_for
-from ..estimation.fitting import complete
+from ..estimation.fitting import complete, fit, refit
 from ..estimation.inputs import Controls, Panel, Structure
 from ..estimation.problem import Problem, prepare
 from ..estimation.solution import Solution, leading_part
@@ -34,6 +34,7 @@ def fit_scad(
     penalised: np.ndarray,
     reassign: bool,
     controls: Controls,
+    rng: np.random.Generator,
 ) -> Penalised:
     """Minimise SSR / (2 n s^2) + sum SCAD(|b_a|), b_a being slope a in standard units.
 
@@ -41,15 +42,20 @@ def fit_scad(
     regressor, so that neither the regressors' units nor the outcome's matter. With ``alpha``
     None, the strength minimises a BIC along the path.
     """
-    solution, n = unpenalised.solution, unpenalised.nobs
+    n, variance = unpenalised.nobs, max(unpenalised.ssr / unpenalised.df_resid, 1e-24)
+    bases = [unpenalised, *_sparse_basin(panel, unpenalised, reassign, controls, rng)]
+    local = min(
+        (_Quadratic(base, variance, alpha, gamma, penalised) for base in bases),
+        key=lambda q: q.score,
+    )
+    solution, to_whitened, unit, curvature = (
+        local.solution,
+        local.to_whitened,
+        local.unit,
+        local.curvature,
+    )
     problem, structure = solution.problem, solution.structure
-    variance = max(unpenalised.ssr / unpenalised.df_resid, 1e-24)
-    to_whitened = np.linalg.inv(unpenalised.to_user)
-    information = to_whitened.T @ unpenalised.information @ to_whitened / (n * variance)
-    unit = 1 / np.sqrt(np.diag(information))
-    curvature = information * np.outer(unit, unit)
-    alphas = np.array([alpha]) if alpha is not None else None
-    standard, path = _along_path(curvature, solution.params / unit, alphas, gamma, penalised, n)
+    standard, path = local.standard, local.path
     alpha = float(path[path[:, 2].argmin(), 0])
 
     # Alternate between groups and factors for given slopes, and penalised Gauss-Newton steps.
@@ -81,6 +87,61 @@ def fit_scad(
         bool(converged and fixed.converged), fixed.cycled,
     )  # fmt: skip
     return Penalised(result, params, alpha, path)
+
+
+class _Quadratic:
+    """The penalised slopes on the objective's quadratic approximation at one of its minima."""
+
+    def __init__(
+        self,
+        base: Linearisation,
+        variance: float,
+        alpha: float | None,
+        gamma: float,
+        penalised: np.ndarray,
+    ) -> None:
+        n = base.nobs
+        self.solution, self.to_whitened = base.solution, np.linalg.inv(base.to_user)
+        information = self.to_whitened.T @ base.information @ self.to_whitened / (n * variance)
+        self.unit = 1 / np.sqrt(np.diag(information))
+        self.curvature = information * np.outer(self.unit, self.unit)
+        least_squares = self.solution.params / self.unit
+        alphas = None if alpha is None else np.array([alpha])
+        self.standard, self.path = _along_path(
+            self.curvature, least_squares, alphas, gamma, penalised, n
+        )
+        self.path[:, 2] += base.ssr / variance
+        self.score = self.path[:, 2].min()
+        if alpha is not None:
+            gap = self.standard - least_squares
+            size = np.minimum(np.abs(self.standard[penalised]), gamma * alpha)
+            penalty = alpha * size - np.maximum(size - alpha, 0.0) ** 2 / (2 * (gamma - 1))
+            self.score = (base.ssr / variance / n + gap @ self.curvature @ gap) / 2 + penalty.sum()
+
+
+def _sparse_basin(
+    panel: Panel, full: Linearisation, reassign: bool, controls: Controls, rng: np.random.Generator
+) -> list[Linearisation]:
+    """The minimum next to the best fit of the strongest quarter of the regressors.
+
+    Many regressors that share the factors can stand in for them, each with a small slope. That
+    minimum may be the lowest without the penalty, and is no place to look for a sparse one.
+    """
+    solution, p = full.solution, len(panel.x)
+    if p < 4:
+        return []
+    strength = np.abs(solution.params) / np.sqrt(
+        np.diag(full.to_user @ full.bread @ full.to_user.T)
+    )
+    few, structure = np.sort(np.argsort(-strength)[: p // 4]), solution.structure
+    problem = prepare(panel.take_regressors(few), structure.effects)
+    quick = Controls(n_starts=16, tol=1e-4, maxiter=controls.maxiter)
+    sparse = fit(problem, structure, quick, rng, None if reassign else solution.labels)[0]
+    params = np.zeros(p)
+    params[few] = sparse.params
+    widened = refit(panel, structure, sparse.labels, params, rng if reassign else None, controls)
+    base = Linearisation(widened)
+    return [base] if base.is_identified() else []
 
 
 def _given_slopes(

@@ -24,6 +24,7 @@ CRITERIA = {
 }
 _MOST_GROUPS, _MOST_GROUPED_EFFECTS = 6, 15
 _MOST_DIMS, _MOST_POOLED_DIMS = 5, 8
+_CONSTANT_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,13 @@ def choose(
     if spec.auto_factors:
         chosen = replace(chosen, n_factors=max(*dims, *chosen.structure().dims))
     cautions = [(SelectionWarning, text) for text in _doubts(choice, space)]
+    constant = int((np.nanmax(data.y, axis=1) == np.nanmin(data.y, axis=1)).sum())
+    if criterion == "mixture" and constant > _CONSTANT_SHARE * len(data.y):
+        message = (
+            f"{constant} of {len(data.y)} entities never vary. Some structure can fit them "
+            "exactly, which makes the choice unstable: compare several rng, or choose it yourself."
+        )
+        cautions.append((SelectionWarning, message))
     notes = []
     if choice.n_entities < len(data.y):
         notes.append(f"The choice rests on {choice.n_entities:,} of the {len(data.y):,} entities.")

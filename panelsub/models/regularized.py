@@ -28,7 +28,7 @@ def conclude_penalised(
     known = estimated.known_labels is not None
     scad = fit_scad(
         arrays_of(data), linearise(estimated), alpha, gamma, penalised,
-        not known, options.controls,
+        not known, options.controls, options.rng,
     )  # fmt: skip
     kept = np.flatnonzero(scad.params)
     solution = scad.solution if known else scad.solution.largest_first(ties_by_label=False)

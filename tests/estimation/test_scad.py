@@ -58,3 +58,13 @@ def test_the_jackknife_does_not_mistake_shrinkage_for_bias(wide):
     res = model.fit_regularized(5, bias_correction="jackknife")
     assert 0 < res.params_uncorrected["x1"] < 0.9
     assert abs(res.bias["x1"]) < 0.05
+
+
+def test_many_regressors_do_not_stand_in_for_the_factors():
+    rng = np.random.default_rng(0)
+    panel = ps.simulation.setting1((2, 2, 1), n_periods=30, error_sd=1, loading_sd=0, rng=rng)
+    common = np.concatenate([panel.loadings[g] @ panel.factors[g].T for g in panel.loadings])
+    x = 0.5 * common[..., None] + rng.standard_normal((300, 30, 30))
+    y = panel.data.eval("y - x1 - 2 * x2").to_numpy().reshape(300, 30) + x[..., :3] @ [1, 0.5, 0.2]
+    res = ps.PanelSubspaceModel(y, x, dims=panel.dims).fit_regularized(n_starts=12)
+    assert np.flatnonzero(res.params).tolist() == [0, 1, 2]

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import brentq
 
 import panelsub as ps
 from panelsub.selection.low_rank import low_rank_representation
@@ -139,6 +140,20 @@ def test_a_choice_at_the_edge_warns(rng):
         ps.select_structure(y, x, n_groups=3, max_dim=2)
 
 
-def test_a_near_tie_warns(democracy):
+def test_a_near_tie_warns(rng):
+    # A second factor that is made just strong enough to be worth its parameters.
+    y, _ = separated((1,), 10, rng, size=100)
+    weak = np.outer(rng.normal(size=100), rng.normal(size=10))
+
+    def gain(strength):
+        table = ps.select_structure(y + strength * weak, n_groups=1, max_dim=3).table
+        scores = dict(zip(table["dims"], table["criterion"], strict=True))
+        return scores[(1,)] - scores[(2,)]
+
     with pytest.warns(ps.exceptions.SelectionWarning, match="nearly tied"):
-        ps.select_structure(*democracy)
+        assert abs(gain(brentq(gain, 0, 1, xtol=1e-3))) < 6
+
+
+def test_entities_that_never_vary_make_the_choice_suspect(democracy):
+    with pytest.warns(ps.exceptions.SelectionWarning, match="of 90 entities never vary"):
+        ps.select_structure(*democracy, n_groups=1)
