@@ -64,6 +64,16 @@ class Explorer:
         fits = [c for dims, c in self.seen.items() if n_groups in (None, len(dims))]
         return min(fits, key=lambda candidate: candidate.score)
 
+    def travelling(self) -> Explorer:
+        """A copy for the workers, who start only from the best fit of each size."""
+        seen = {}
+        for dims, candidate in self.seen.items():
+            fit = candidate.fit
+            if candidate is not self.best(len(dims)):
+                fit = Batch(*(array[:0] for array in fit))._replace(dims=fit.dims, ssr=fit.ssr)
+            seen[dims] = Candidate(fit.copy(), candidate.score)
+        return replace(self, seen=seen)
+
     def key(self, dims: np.ndarray) -> tuple[int, ...]:
         ordered = dims if self.space.known is not None else np.sort(dims)[::-1]
         return tuple(ordered.tolist())
@@ -180,7 +190,7 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
     with runner.bar("Choosing the structure") as advance:
 
         def run(step: Callable[..., list[Candidate]], arguments: Sequence[tuple[int, ...]]) -> None:
-            snapshot = replace(explorer, seen=dict(explorer.seen))
+            snapshot = explorer.travelling()
             pairs = zip(arguments, seeds(rng, len(arguments)), strict=True)
             for found in runner.each(step, [(snapshot, *rest, seed) for rest, seed in pairs]):
                 explorer.keep(found)
@@ -188,7 +198,7 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
 
         waiting = list(space.n_groups)
         while waiting:
-            wave, waiting = (waiting[:1], waiting[1:]) if tried else (waiting[:4], waiting[4:])
+            wave, waiting = (waiting[:2], waiting[2:]) if tried else (waiting[:4], waiting[4:])
             tasks = []
             for k in wave:
                 dims = [d for d in space.dims if d >= space.lowest(k, group_time)]
