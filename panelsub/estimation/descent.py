@@ -27,7 +27,6 @@ def converge(solver: Solver, batch: Batch, tol: float, maxiter: int) -> tuple[Ba
     memory). A step that raises the objective is taken back, then damped and shortened.
     """
     result, converged = batch.copy(), np.zeros(batch.size, dtype=bool)
-    rounding = 1e-14 * solver.problem.total
     active = np.arange(batch.size)
     current = batch
     here = _pack(solver, current)
@@ -41,6 +40,8 @@ def converge(solver: Solver, batch: Batch, tol: float, maxiter: int) -> tuple[Ba
         there = here + length[:, None] * step + stretch[:, None] * (target - last_target)
         trial = solver.fit(_unpack(solver, proposal, there))
 
+        # The SSR is a small difference of squares the size of W's, which grows with the slopes.
+        rounding = 1e-14 * solver.problem.total * (1 + (current.slopes**2).sum(axis=(1, 2)))
         better = trial.ssr <= current.ssr + rounding
         small = tol**2 * current.ssr + rounding * 1e-12
         done = (gain <= small) & (np.abs(current.ssr - trial.ssr) <= small + rounding)
