@@ -20,6 +20,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DuplicateRowsError",
+    "FeedbackWarning",
     "FewClustersWarning",
     "FormulaError",
     "FragileFitWarning",
@@ -32,6 +33,7 @@ __all__ = [
     "RivalSolutionWarning",
     "RunawayInterceptWarning",
     "SelectionWarning",
+    "SerialCorrelationWarning",
     "ShortPanelWarning",
     "StructureError",
     "TimeError",
@@ -117,6 +119,14 @@ class WeakFactorWarning(FragileFitWarning):
 
 class LargeCorrectionWarning(FragileFitWarning):
     """The analytic bias correction is several standard errors, so its own error matters."""
+
+
+class SerialCorrelationWarning(FragileFitWarning):
+    """The errors are correlated within entities, which the chosen covariance ignores."""
+
+
+class FeedbackWarning(FragileFitWarning):
+    """A regressor responds to past errors, and the bias correction does not allow for it."""
 
 
 class FewClustersWarning(FragileFitWarning):

@@ -15,6 +15,14 @@ from panelsub.simulation import dynamic, monte_carlo, setting1
 
 exact = partial(setting1, loading_sd=0)
 BOOTSTRAP = {"cov_type": "bootstrap", "bias_correction": "bootstrap", "cov_kwds": {"n_boot": 99}}
+KNOWN = {"structure": {"groups": "group"}}
+TIED = [
+    ("loadings", 50, 100, 3),
+    ("loadings", 50, 100, 5),
+    ("factors", 100, 50, 5),
+    ("loadings", 25, 100, 8),
+    ("factors", 200, 20, 5),
+]
 
 
 def tied_variances(rng, side, size, n_periods, strength):
@@ -74,25 +82,17 @@ def analytic():
         report(f"lagged outcome, T = {n_periods}", design, methods, 500)
 
 
+def report_tied(side, size, n_periods, strength, methods, n_draws):
+    design = partial(tied_variances, side=side, size=size, n_periods=n_periods, strength=strength)
+    name = f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}"
+    report(name, design, methods, n_draws)
+
+
 def variances():
     columns()
-    known = {"structure": {"groups": "group"}}
-    methods = {"uncorrected": {**known, "bias_correction": None}, "default": known}
-    for side, size, n_periods, strength in [
-        ("loadings", 50, 100, 3),
-        ("loadings", 50, 100, 5),
-        ("factors", 100, 50, 5),
-        ("loadings", 25, 100, 8),
-        ("factors", 200, 20, 5),
-    ]:
-        design = partial(
-            tied_variances, side=side, size=size, n_periods=n_periods, strength=strength
-        )
-        report(
-            f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}",
-            design,
-            methods,
-            500,
+    for case in TIED:
+        report_tied(
+            *case, {"uncorrected": {**KNOWN, "bias_correction": None}, "default": KNOWN}, 500
         )
 
 
@@ -103,6 +103,8 @@ def bootstrap():
     for n_periods in (15, 7):
         design = partial(dynamic, n_periods=n_periods)
         report(f"lagged outcome, T = {n_periods}", design, {"bootstrap": BOOTSTRAP}, 200)
+    for case in TIED[-2:]:
+        report_tied(*case, {"bootstrap": {**KNOWN, **BOOTSTRAP}}, 200)
 
 
 def gaps():
@@ -128,6 +130,7 @@ def silence():
             partial(exact, n_periods=20, error_sd=0.5),
             {},
         ),
+        "AR(1) errors, which should warn": (autocorrelated, {}),
     }
     for name, (design, structure) in cases.items():
         table = monte_carlo(design, {"fit": partial(fit, structure=structure)}, 200, n_jobs=-1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.fitting import SearchReport
+from ..estimation.inputs import Panel
 from ..estimation.minima import time_effects_escape
 from .linearisation import Linearisation
 
@@ -72,3 +73,41 @@ def effective_clusters(fit: Linearisation, cells: np.ndarray) -> np.ndarray:
         shares = np.bincount(codes, weights * (row @ projected) ** 2)
         counts.append(1 / np.sum((shares / shares.sum()) ** 2))
     return np.array(counts)
+
+
+def serial_inflation(fit: Linearisation) -> np.ndarray:
+    """Each standard error clustered by entity over its HC1 one; 1 where chance explains that."""
+    weighted, ratios = fit.weights * fit.errors, []
+    for row in fit.to_user @ fit.bread:
+        scores = np.zeros(weighted.shape)
+        for weight, part in zip(row, fit.projections, strict=True):
+            scores += weight * part.residual
+        scores *= weighted
+        variances = np.einsum("tn,tn->n", scores, scores)
+        total = variances.sum() + 1e-300
+        ratio = (scores.sum(axis=0) ** 2).sum() / total * fit.df_resid / fit.nobs
+        # By chance alone it is a chi-squared over its freedom, the effective number of entities.
+        chance = 1 + 4 * np.sqrt(2) * np.linalg.norm(variances / total)
+        ratios.append(ratio if ratio > chance else 1.0)
+    return np.sqrt(ratios)
+
+
+def feedback_statistics(fit: Linearisation, panel: Panel) -> np.ndarray:
+    """For each regressor, a z statistic that it moves with the previous period's error.
+
+    Omitted factors tie a regressor to earlier and later errors alike, and feedback does not, so
+    this is the weaker of the tests of that covariance and of its excess over the reverse one.
+    """
+    earlier, later = panel.periods_apart(1)
+    weighted = fit.weights * fit.errors
+    to_regressors = np.linalg.inv(fit.to_user).T
+
+    def by_entity(error_periods: np.ndarray, regressor_periods: np.ndarray) -> np.ndarray:
+        errors = np.zeros(weighted.shape)
+        errors[regressor_periods] = weighted[error_periods]
+        errors *= fit.weights > 0
+        return to_regressors @ [np.einsum("tn,tn->n", errors, p.residual) for p in fit.projections]
+
+    forward = by_entity(earlier, later)
+    sums = np.array([forward, forward - by_entity(later, earlier)])
+    return (np.abs(sums.sum(axis=2)) / (np.linalg.norm(sums, axis=2) + 1e-300)).min(axis=0)

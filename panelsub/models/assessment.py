@@ -8,10 +8,12 @@ import numpy as np
 
 from .. import exceptions as ex
 from ..inference import diagnostics
+from ..inference.bias import AnalyticBias, default_bias_lags
 from ..inference.linearisation import Linearisation
 from ..panel import PanelData
-from ..results.record import Record, slope_names
+from ..results.record import Record, arrays_of, slope_names
 from .arguments import listing
+from .options import Options
 
 Caution = tuple[type[Warning], str]
 
@@ -20,12 +22,19 @@ _SHORT_PANEL = 25
 _WEAK_FACTOR = 2.0
 # The analytic terms can miss a third of the bias, which at this size is over a standard error.
 _LARGE_CORRECTION = 3.0
+# A 95% interval this much too narrow, or off by this many standard errors, covers about 90%.
+_SERIAL_INFLATION, _FEEDBACK_SHIFT = 1.2, 0.6
+_FEEDBACK_STATISTIC = 3.0
 _FAILED_SHARE = 0.05
 _FEW_CLUSTERS, _TOO_FEW_CLUSTERS = 20, 4
 
 
 def cautions(
-    data: PanelData, record: Record, fit: Linearisation, clusters: list[np.ndarray]
+    data: PanelData,
+    record: Record,
+    fit: Linearisation,
+    clusters: list[np.ndarray],
+    options: Options,
 ) -> Iterator[Caution]:
     yield from _runaway(data, record, fit)
     yield from _convergence(record, fit)
@@ -37,17 +46,25 @@ def cautions(
         yield from _weak_factor(record, fit)
         yield from _few_clusters(data, record, fit, clusters)
         yield from _renumbered(record)
+        # The residuals of an exact fit are rounding, and say nothing about the errors.
+        if fit.ssr > 1e-12 * fit.nobs:
+            yield from _serial_correlation(data, record, fit)
+            if options.assumes_no_feedback:
+                yield from _feedback(data, record, fit)
 
 
 def notes(data: PanelData, record: Record, fit: Linearisation) -> Iterator[str]:
     inference = record.inference
     for scheme, draws in inference.draws.items():
         yield f"Bootstrap ({scheme}): {_failed(draws)} of {len(draws)} draws failed."
-    if _is_short_and_dynamic(data, record) and len(inference.draws) == 1:
-        yield (
-            "With a lagged outcome in a short panel, intervals cover best with both "
-            "cov_type='bootstrap' and bias_correction='bootstrap'."
-        )
+    if _is_short_and_dynamic(data, record):
+        if len(inference.draws) == 1:
+            yield (
+                "With a lagged outcome in a short panel, one bootstrap is not enough. "
+                + _bootstrap_remedy(data)
+            )
+    elif inference.bias_correction is None and _has_dynamic_bias(data, record):
+        yield "A lagged outcome biases these uncorrected estimates; see bias_correction."
     if inference.n_clusters is not None and inference.n_clusters < _FEW_CLUSTERS:
         yield (
             f"With only {inference.n_clusters} clusters the standard errors are likely too small; "
@@ -144,21 +161,32 @@ def _rival(data: PanelData, record: Record) -> Iterator[Caution]:
         )  # fmt: skip
 
 
-def _is_short_and_dynamic(data: PanelData, record: Record) -> bool:
+def _has_dynamic_bias(data: PanelData, record: Record) -> bool:
     structure = record.structure
     classified = record.known_labels is None and structure.n_groups > 1
     per_entity = max(structure.ranks) > 0 or structure.effects.entity or classified
-    return bool(data.outcome_terms) and per_entity and record.nobs / len(data.y) < _SHORT_PANEL
+    return bool(data.outcome_terms) and per_entity
+
+
+def _is_short_and_dynamic(data: PanelData, record: Record) -> bool:
+    return _has_dynamic_bias(data, record) and record.nobs / len(data.y) < _SHORT_PANEL
+
+
+def _bootstrap_remedy(data: PanelData) -> str:
+    both = "fit(cov_type='bootstrap', bias_correction='bootstrap')"
+    if len(data.outcome_terms) == len(data.outcome_lags):
+        return f"Use {both}."
+    return (
+        f"If you can, write the outcome's past as plain lags of it, and use {both}. "
+        "Otherwise only cov_type='bootstrap' is available."
+    )
 
 
 def _short_panel(data: PanelData, record: Record) -> Iterator[Caution]:
     if _is_short_and_dynamic(data, record) and not record.inference.draws:
-        remedy = "cov_type='bootstrap'"
-        if len(data.outcome_terms) == len(data.outcome_lags):
-            remedy += ", bias_correction='bootstrap'"
         yield ex.ShortPanelWarning, (
             f"With a lagged outcome and only {record.nobs / len(data.y):.3g} periods per entity, "
-            f"these intervals cover too rarely. Use fit({remedy})."
+            f"these intervals cover too rarely. {_bootstrap_remedy(data)}"
         )  # fmt: skip
 
 
@@ -172,7 +200,37 @@ def _large_correction(data: PanelData, record: Record) -> Iterator[Caution]:
         name = slope_names(data.regressors, record.structure)[sizes.argmax()]
         yield ex.LargeCorrectionWarning, (
             f"The bias correction moves {name} by {sizes.max():.1f} standard errors, and what it "
-            "misses may exceed one. Compare bias_correction='bootstrap' or 'jackknife'."
+            f"misses may exceed one. {_bootstrap_remedy(data)}"
+        )  # fmt: skip
+
+
+def _serial_correlation(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Caution]:
+    if record.inference.cov_type not in ("nonrobust", "HC0", "HC1"):
+        return
+    ratios = diagnostics.serial_inflation(fit)
+    if ratios.max() > _SERIAL_INFLATION:
+        name = slope_names(data.regressors, record.structure)[ratios.argmax()]
+        yield ex.SerialCorrelationWarning, (
+            f"The errors are correlated within entities, so the standard error of {name} is too "
+            f"small, by a factor of about {ratios.max():.1f}. Use cov_type='cluster'."
+        )  # fmt: skip
+
+
+def _feedback(data: PanelData, record: Record, fit: Linearisation) -> Iterator[Caution]:
+    inference, panel = record.inference, arrays_of(data)
+    if inference.bias_correction not in ("analytic", "bootstrap"):
+        return
+    statistics = diagnostics.feedback_statistics(fit, panel)
+    if statistics.max() < _FEEDBACK_STATISTIC:
+        return
+    lags = default_bias_lags(len(data.periods))
+    shift = AnalyticBias(lags)(fit, panel) - AnalyticBias()(fit, panel)
+    if (np.abs(shift) > _FEEDBACK_SHIFT * np.sqrt(np.diag(inference.cov))).any():
+        name = slope_names(data.regressors, record.structure)[statistics.argmax()]
+        yield ex.FeedbackWarning, (
+            f"{name} responds to past errors, as a function of the outcome's past would, which "
+            "biases the estimates. Use fit(predetermined=True), or write the outcome's past with "
+            "lag()."
         )  # fmt: skip
 
 

@@ -355,3 +355,5 @@ def load(path: Any, functions: Mapping[str, Any] | None = None) -> PanelResults:
 
 # Pickles name this function, so it goes by the one path that will never move.
 load.__module__ = "panelsub"
+# statsmodels' users call load on the results class, whose inherited one would unpickle the file.
+PanelResults.load = staticmethod(load)

@@ -69,7 +69,7 @@ def choose(
         chosen = replace(chosen, dims=dims)
     if spec.auto_factors:
         chosen = replace(chosen, n_factors=max(*dims, *chosen.structure().dims))
-    cautions = [(SelectionWarning, text) for text in _doubts(choice, space)]
+    cautions = [(SelectionWarning, text) for text in _doubts(choice, space, spec.n_factors)]
     constant = int((np.nanmax(data.y, axis=1) == np.nanmin(data.y, axis=1)).sum())
     if criterion == "mixture" and constant > _CONSTANT_SHARE * len(data.y):
         message = (
@@ -124,7 +124,7 @@ def _space(
     return Space(range(1, max(min(max_groups or _MOST_GROUPS, room, MAX_GROUPS), 1) + 1), dims)
 
 
-def _doubts(choice: Choice, space: Space) -> list[str]:
+def _doubts(choice: Choice, space: Space, n_factors: int | None) -> list[str]:
     best, doubts = choice.dims[0], []
     if len(space.n_groups) > 1 and len(best) == space.n_groups[-1]:
         doubts.append(
@@ -132,9 +132,10 @@ def _doubts(choice: Choice, space: Space) -> list[str]:
             "max_groups in select_structure, or set n_groups yourself."
         )
     if len(space.dims) > 1 and max(best) == space.dims[-1]:
+        remedy = "max_dim in select_structure, if the panel is long enough, or set it yourself"
         doubts.append(
             f"The chosen dimension {max(best)} is the largest that was tried. Try a larger "
-            "max_dim in select_structure, if the panel is long enough, or set it yourself."
+            f"{'n_factors, which caps it' if max(best) == n_factors else remedy}."
         )
     if len(choice.scores) > 1 and choice.scores[1] - choice.scores[0] < choice.tie:
         doubts.append(

@@ -37,6 +37,8 @@ class Options:
     use_correction: bool
     bias_correction: str | None
     predetermined: bool
+    # Nothing suggested feedback and the user did not rule it out, so the fit should look for it.
+    assumes_no_feedback: bool
     bias_lags: int | None
     use_t: bool
     controls: Controls
@@ -105,6 +107,7 @@ def read_options(
         use_correction=flag(keywords.get("use_correction", True), "use_correction"),
         bias_correction=bias_correction,
         predetermined=flag(dynamic, "predetermined"),
+        assumes_no_feedback=predetermined is None and not dynamic,
         bias_lags=optional(bias_lags, "bias_lags", 0),
         use_t=flag(use_t, "use_t"),
         controls=Controls(

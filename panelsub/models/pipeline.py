@@ -128,7 +128,7 @@ def conclude(estimated: Estimated, options: Options, title: str) -> Record:
         set_aside=estimated.set_aside,
         selection=estimated.selection,
     )
-    cautions = [*assessment.cautions(data, record, fit, clusters), *estimated.cautions]
+    cautions = [*assessment.cautions(data, record, fit, clusters, options), *estimated.cautions]
     if not halves_converged:
         message = "A half of the jackknife did not converge. Try bias_correction='bootstrap'."
         cautions.append((ConvergenceWarning, message))

@@ -71,7 +71,7 @@ def specify(
     data: PanelData, n_groups: Any, dims: Any, n_factors: Any, groups: Any, effects: Effects
 ) -> Specification:
     count = None if is_auto(n_groups) else whole_number(n_groups, "n_groups", 1, " or 'auto'")
-    labels = None if groups is None else data.entity_labels(groups, "groups")
+    labels = None if groups is None else _membership(data, groups)
     sizes = _dimensions(dims, labels)
     factors = None
     if n_factors is not None and not is_auto(n_factors):
@@ -101,6 +101,17 @@ def specify(
     if spec.is_complete or factors == 0:
         _check_distinguishable(smallest)
     return spec
+
+
+def _membership(data: PanelData, groups: Any) -> pd.Series:
+    try:
+        return data.entity_labels(groups, "groups")
+    except InputError as error:
+        if not isinstance(groups, int):
+            raise
+        raise InputError(
+            f"groups is a known membership. For {groups} estimated groups, pass n_groups={groups}."
+        ) from error
 
 
 def _dimensions(dims: Any, labels: pd.Series | None) -> int | tuple[int, ...] | None:
@@ -208,4 +219,10 @@ def explain_redundancy(data: PanelData, effects: Effects, labels: np.ndarray | N
         cause = f"is collinear with {listing(partners)}" + f", given the {absorbers}" * bool(kinds)
     else:
         cause = f"is absorbed by the {absorbers}" if kinds else "is zero throughout the sample"
-    raise error(f"The regressor {name} {cause}, so its coefficient is not identified. Drop it.")
+    remedy = "Drop it."
+    if name.endswith("]"):
+        remedy = (
+            "Drop its term. In place of dummies for entities or periods, use entity_effects=True "
+            "or time_effects=True alone."
+        )
+    raise error(f"The regressor {name} {cause}, so its coefficient is not identified. {remedy}")

@@ -5,6 +5,7 @@ from panelsub.panel.codec import decode_index, encode_index
 from panelsub.panel.data import PanelData
 from panelsub.panel.formulas import from_formula
 from panelsub.panel.new_rows import NewRows
+from panelsub.panel.operators import without_shifts
 from panelsub.panel.scope import caller_namespace
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "encode_index",
     "from_arrays",
     "from_formula",
+    "without_shifts",
 ]

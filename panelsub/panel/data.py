@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelsub.panel.coding import Coding, Factor
 from panelsub.panel.design import Design
-from panelsub.panel.dynamics import find_outcome_lags
+from panelsub.panel.dynamics import find_outcome_lags, find_outcome_terms
 from panelsub.panel.layout import Layout
 from panelsub.panel.new_rows import NewRows, evaluate_arrays, evaluate_formula
 from panelsub.panel.sample import cell_namer, gather, missing_error, nothing_left_error
@@ -163,6 +163,7 @@ class PanelData:
         columns = coding.columns(factors, len(self.source.table))
         x = gather(columns, len(coding.names), self.cell_rows)
         lags = find_outcome_lags(self.y, x, self.positions, design.outcome_lags(coding))
+        terms = find_outcome_terms(self.y, x, self.positions)
         return replace(
             self,
             x=x,
@@ -170,7 +171,7 @@ class PanelData:
             formula=recipe.formula,
             recipe=recipe,
             outcome_lags=lags,
-            outcome_terms=sorted({*lags, *design.outcome_terms(coding)}),
+            outcome_terms=sorted({*lags, *terms, *design.outcome_terms(coding)}),
         )
 
     def variable_means(self, labels: np.ndarray) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Recognise, from the numbers alone, a regressor that is the outcome's own past."""
+"""Recognise, from the numbers alone, a regressor that holds the outcome's own past."""
 
 from collections.abc import Mapping
 
@@ -8,20 +8,24 @@ from panelsub.panel.grid import find_sorted
 
 _SCREENED_ENTITIES = 64
 _BLOCK_CELLS = 100_000
-_RELATIVE_TOLERANCE = 1e-6  # allows for a lag column that passed through single precision
+_SINGLE_PRECISION = 2e-7
+# A lag that was rounded for a file is off by a small share of the outcome's typical change.
+_ROUNDING_SHARE = 0.02
+_FEWEST_PAIRS = 10
 
 
 def find_outcome_lags(
     y: np.ndarray, x: np.ndarray, positions: np.ndarray, known: Mapping[int, int]
 ) -> dict[int, int]:
     """Map each column of ``x`` that equals ``y`` some k steps earlier to the smallest such k."""
-    screened = np.unique(np.linspace(0, len(y) - 1, _SCREENED_ENTITIES).astype(int))
+    screened = _screened(y)
     few = y[screened]
     last = y.shape[1] - 1 - np.isnan(few[:, ::-1]).argmin(axis=1)
     distance = positions[last][:, None] - positions
     comparable = (distance > 0) & ~np.isnan(few)
-    with np.errstate(over="ignore"):
-        tolerance = _RELATIVE_TOLERANCE * np.nanstd(few)
+    changes = np.abs(np.diff(few))
+    typical = np.median(changes[changes > 0]) if (changes > 0).any() else 0.0
+    tolerance = _ROUNDING_SHARE * typical + _SINGLE_PRECISION * np.nanmax(np.abs(few))
     lags = dict(known)
     for column, values in enumerate(x):
         if column in known:
@@ -33,6 +37,40 @@ def find_outcome_lags(
                 lags[column] = int(k)
                 break
     return dict(sorted(lags.items()))
+
+
+def find_outcome_terms(y: np.ndarray, x: np.ndarray, positions: np.ndarray) -> list[int]:
+    """Find the columns of ``x`` whose next change is the outcome's change, or the outcome, scaled.
+
+    The first is a lag in other units. The second is the lagged level in a growth regression.
+    """
+    screened = _screened(y)
+    earlier, later = (find_sorted(positions, positions + k) for k in (-1, 1))
+
+    def moved(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        return np.where(periods >= 0, values[:, periods], np.nan)
+
+    few = y[screened]
+    targets, terms = (few - moved(few, earlier), few), []
+    for column, values in enumerate(x[:, screened]):
+        last_change, next_change = values - moved(values, earlier), moved(values, later) - values
+        # A smooth regressor fits either way round, and a lag only one way.
+        if any(_misfit(next_change, t) < 1e-3 * _misfit(last_change, t) for t in targets):
+            terms.append(column)
+    return terms
+
+
+def _screened(y: np.ndarray) -> np.ndarray:
+    return np.unique(np.linspace(0, len(y) - 1, _SCREENED_ENTITIES).astype(int))
+
+
+def _misfit(first: np.ndarray, second: np.ndarray) -> float:
+    """One minus the squared correlation, short of rounding; 1 where there is too little to tell."""
+    both = np.isfinite(first) & np.isfinite(second)
+    pairs = np.array([first[both], second[both]])
+    if both.sum() < _FEWEST_PAIRS or not np.ptp(pairs, axis=1).all():
+        return 1.0
+    return max(1 - np.corrcoef(pairs / np.abs(pairs).max(axis=1, keepdims=True))[0, 1] ** 2, 1e-9)
 
 
 def _is_lag(y: np.ndarray, values: np.ndarray, earlier: np.ndarray, tolerance: float) -> bool:

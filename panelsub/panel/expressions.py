@@ -38,6 +38,10 @@ _HINTS = {
     "TimeEffects": "Pass time_effects=True instead.",
     **{name: f"Write np.{name}." for name in ("log", "log1p", "log10", "exp", "sqrt")},
 }
+_OPERATOR_HINTS = {
+    ast.BitXor: "Write a power with **, as in I(x**2).",
+    ast.BitOr: "For fixed effects, leave out | and pass entity_effects or time_effects=True.",
+}
 
 
 class Input(NamedTuple):
@@ -125,7 +129,9 @@ class Expression:
             for column in self.columns.values():
                 refuse_numeric_text(columns[column], f"The column {show(column)}")
             kind = type(error) if isinstance(error, InputError) else FormulaError
-            raise kind(f"{self.code} cannot be evaluated: {error}") from error
+            used = {type(node) for node in ast.walk(self._tree)}
+            hints = [hint for operator, hint in _OPERATOR_HINTS.items() if operator in used]
+            raise kind("\n".join([f"{self.code} cannot be evaluated: {error}", *hints])) from error
         if isinstance(value, Categories):
             data = self._keep_missing(rows.conform(value.data, self.code), rows, columns)
             if data.ndim > 1:

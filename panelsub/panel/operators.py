@@ -1,5 +1,6 @@
 """What a formula can call: ``lag``, ``lead``, ``diff``, ``C`` and the stateful transforms."""
 
+import ast
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -40,6 +41,25 @@ def whole_steps(k: Any, operator: str) -> int:
             f"{k!r}. Use lag to look back and lead to look ahead, with one term for each k."
         )
     return int(float(k))
+
+
+def without_shifts(name: str) -> str:
+    """A regressor's name less its lags and leads, which is the same for one variable's terms.
+
+    >>> without_shifts("np.log(lag(x, 2))"), without_shifts("lag(np.log(x)):lead(z)")
+    ('np.log(x)', 'np.log(x) @ z')
+    """
+
+    class Unshift(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> Any:
+            if getattr(node.func, "id", None) in ("lag", "lead") and node.args:
+                return self.visit(node.args[0])
+            return self.generic_visit(node)
+
+    try:
+        return ast.unparse(Unshift().visit(ast.parse(name.replace(":", "@"), mode="eval")))
+    except (SyntaxError, ValueError):
+        return name
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from ..exceptions import InputError
-from ..panel import PanelData
+from ..panel import PanelData, without_shifts
 from .record import Record, slope_names
 
 
@@ -291,7 +292,7 @@ class CoefficientResults(ResultsWrapper):
 
     def _restrictions(self, r_matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         try:
-            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
+            constraint = DesignInfo(self._names).linear_constraint(_respaced(r_matrix, self._names))
         except (PatsyError, ValueError) as error:
             reason = getattr(error, "message", error)
             raise InputError(
@@ -318,7 +319,8 @@ class CoefficientResults(ResultsWrapper):
         -------
         DataFrame
             Columns ``effect``, ``std_err`` (by the delta method), ``z``, ``pvalue``, ``lower``
-            and ``upper``. Where a variable enters at several lags, its effect is their rows' sum.
+            and ``upper``. A variable that the formula enters at several lags gets one more row,
+            such as ``x + lag(x)``: that total is its lasting effect.
 
         Examples
         --------
@@ -341,6 +343,11 @@ class CoefficientResults(ResultsWrapper):
         cov, rows = np.nan_to_num(inference.cov), {}
         # A slope that the penalty removed is known to be zero; others may lack a variance.
         unknown = np.isnan(np.diag(inference.cov)) & (inference.params != 0)
+        others = [a for a in range(p) if a not in lags]
+        by_variable: dict[str, list[int]] = {}
+        for a in others:
+            by_variable.setdefault(without_shifts(data.regressors[a]), []).append(a)
+        sums = [[a] for a in others] + [group for group in by_variable.values() if len(group) > 1]
         for start in range(0, n_sets * p, p):
             own_lags = np.add(start, lags)
             room = 1 - inference.params[own_lags].sum()
@@ -349,13 +356,30 @@ class CoefficientResults(ResultsWrapper):
                     f"The coefficients on the outcome's lags sum to {1 - room:.3f}, so shocks "
                     "never die out and there is no long run."
                 )
-            for a in np.setdiff1d(np.arange(start, start + p), own_lags):
-                effect, gradient = inference.params[a] / room, np.zeros(n_sets * p)
-                gradient[own_lags], gradient[a] = effect / room, 1 / room
+            for terms in (np.add(start, columns) for columns in sums):
+                effect, gradient = inference.params[terms].sum() / room, np.zeros(n_sets * p)
+                gradient[own_lags], gradient[terms] = effect / room, 1 / room
                 variance = np.nan if unknown[gradient != 0].any() else gradient @ cov @ gradient
-                rows[self._names[a]] = effect, np.sqrt(variance) or np.nan
+                rows[" + ".join(self._names[a] for a in terms)] = (
+                    effect,
+                    np.sqrt(variance) or np.nan,
+                )
         table = pd.DataFrame(list(rows.values()), list(rows), ["effect", "std_err"], dtype=float)
         table["z"] = table["effect"] / table["std_err"]
         table["pvalue"] = 2 * self._distribution().sf(table["z"].abs())
         half = self._half_width(table["std_err"], alpha)
         return table.assign(lower=table["effect"] - half, upper=table["effect"] + half)
+
+
+def _respaced(restriction: Any, names: list[str]) -> Any:
+    """patsy spaces a term its own way, so ``log(a/b)`` is named ``log(a / b)``. Accept either."""
+    if isinstance(restriction, list):
+        return [_respaced(item, names) for item in restriction]
+    if isinstance(restriction, str):
+        by_letters = {name.replace(" ", ""): name for name in names}
+        # Names that differ only by spaces must be typed exactly.
+        if len(by_letters) == len(names) > 0:
+            longest_first = sorted(by_letters, key=len, reverse=True)
+            pattern = "|".join(" *".join(map(re.escape, letters)) for letters in longest_first)
+            return re.sub(pattern, lambda hit: by_letters[hit[0].replace(" ", "")], restriction)
+    return restriction

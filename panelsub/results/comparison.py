@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -99,6 +101,17 @@ def compare(
     )
 
 
+def _writer(render: Callable[[Comparison], str]) -> Callable[..., str | None]:
+    def write(self: Comparison, path: str | os.PathLike[str] | None = None) -> str | None:
+        """Write the table to ``path`` in UTF-8 or, without one, return it, as pandas does."""
+        if path is None:
+            return render(self)
+        Path(path).write_text(render(self), encoding="utf-8", newline="")
+        return None
+
+    return write
+
+
 class Comparison:
     """The table that :func:`panelsub.compare` returns. It prints, and displays in Jupyter.
 
@@ -172,10 +185,10 @@ class Comparison:
         index = pd.MultiIndex(levels, codes, names=["term", "statistic"])
         return pd.DataFrame(list(values), index, list(self._columns), dtype=object)
 
-    to_markdown = as_markdown
-    to_html = as_html
-    to_latex = as_latex
-    to_csv = as_csv
+    to_markdown = _writer(as_markdown)
+    to_html = _writer(as_html)
+    to_latex = _writer(as_latex)
+    to_csv = _writer(as_csv)
     __repr__ = as_text
     _repr_html_ = as_html
 

@@ -161,6 +161,11 @@ def _shorten(value: object, room: int) -> str:
 def _notes(results: PanelResults) -> list[str]:
     record, data = results._record, results._data
     lines = [f"{WARNING} {message}" for message in results.warnings]
+    if data.regressors and results.bias_correction:
+        lines.append(
+            "coef is corrected for bias. The fit, the groups and .solutions are those of the "
+            "uncorrected least-squares estimate."
+        )
     lines += [_coverage(data), _search(results), *record.notes]
     if results.n_groups > _SHOWN_GROUPS:
         lines.append(

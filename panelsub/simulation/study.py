@@ -130,6 +130,11 @@ def _one_draw(
     design: Callable[..., SimulatedPanel], estimators: Estimators, alpha: float, seed: int
 ) -> tuple[list[dict[str, Any]], dict[str, Exception]]:
     panel = design(rng=np.random.default_rng(seed))
+    if not isinstance(panel, SimulatedPanel):
+        raise InputError(
+            f"design returned a {type(panel).__name__}. It must return a SimulatedPanel, which "
+            "holds the truth with the data: dataclasses.replace(setting1(), data=...) makes one."
+        )
     rows = []
     failed: dict[str, Exception] = {}
     for name, estimator in estimators.items():

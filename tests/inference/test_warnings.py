@@ -99,3 +99,24 @@ def test_given_numbers_that_change_are_pointed_out():
         again = model.fit(start_params=res.params)
     assert res.dims == (1, 2)
     assert again.ssr == pytest.approx(res.ssr)
+
+
+def test_errors_correlated_over_time_call_for_clustering():
+    model = ps.InteractiveEffectsModel.from_formula(
+        "np.log(sales) ~ np.log(price/cpi)", ps.datasets.load_cigarettes(), "state", "year",
+        n_factors=2, entity_effects=True,
+    )  # fmt: skip
+    with pytest.warns(ex.SerialCorrelationWarning, match="cov_type='cluster'"):
+        res = model.fit()
+    clustered = model.fit(cov_type="cluster", cov_kwds={"use_correction": False})
+    assert says(res, f"by a factor of about {(clustered.bse / res.bse).item():.1f}")
+    assert clustered.warnings == []
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_is_not_taken_for_a_failure_to_converge(seed):
+    res = ps.PanelSubspaceModel.from_formula(
+        "np.log(sales) ~ np.log(price/cpi) + np.log(ndi/cpi)", ps.datasets.load_cigarettes(),
+        "state", "year", n_groups=2, dims=2,
+    ).fit(rng=seed)  # fmt: skip
+    assert res.converged

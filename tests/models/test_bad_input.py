@@ -67,6 +67,7 @@ def test_redundant_regressors_are_named(small, extra, options, error, message, g
         ({"dims": 1, "n_groups": 2.5}, "n_groups must be"),
         ({"dims": 1, "n_groups": True}, "n_groups must be"),
         ({"dims": 1, "groups": "time"}, "groups"),
+        ({"dims": 1, "groups": 3}, "n_groups=3"),
         ({"entity_effects": "yes"}, "True or False"),
     ],
 )
@@ -111,3 +112,19 @@ def test_rows_without_a_cluster_label_leave_the_whole_fit(small):
     assert res.bse.equals(build(small, data=data.dropna()).fit(**options).bse)
     with pytest.raises(ex.MissingDataError):
         build(small, data=data, missing="raise").fit(**options)
+
+
+def test_entity_dummies_beside_entity_effects_are_pointed_to(small):
+    with pytest.raises(ex.CollinearityError, match="dummies for entities"):
+        build(small, "y ~ x1 + C(entity)", entity_effects=True).fit()
+
+
+def test_a_design_must_hold_its_truth(small):
+    with pytest.raises(ex.InputError, match="returned a DataFrame"):
+        ps.simulation.monte_carlo(lambda rng: small.data, {"fit": lambda panel: None}, 1)
+
+
+def test_a_restriction_may_be_spaced_as_in_the_formula(small):
+    res = build(small, "y ~ I(x1/2) + x2").fit()
+    for spelt in "I(x1/2) = x2", "I(x1 / 2) = x2", ["I( x1/2 )=x2"]:
+        assert res.t_test(spelt).pvalue == res.t_test([[1, -1]]).pvalue

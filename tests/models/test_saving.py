@@ -119,3 +119,10 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         res.save(path)
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_the_results_class_loads_as_statsmodels_users_expect(small, tmp_path):
+    res = small.model(dims=small.dims).fit()
+    res.save(tmp_path / "fit")
+    for load in ps.PanelResults.load, res.load:
+        assert load(tmp_path / "fit").params.equals(res.params)

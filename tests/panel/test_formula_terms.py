@@ -172,6 +172,8 @@ def test_the_outcomes_past_is_recognised(frame, build, formula, lags, terms):
     [
         ("y ~ regoin", "Did you mean 'region'"),
         ("y ~ log(z)", "np.log"),
+        ("y ~ I(x^2)", r"I\(x\*\*2\)"),
+        ("y ~ x | firm", "entity_effects"),
         ("y ~ x + EntityEffects", "entity_effects=True"),
         ("x + z", "no outcome"),
         ("y + x ~ z", "one outcome"),

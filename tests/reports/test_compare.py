@@ -194,3 +194,11 @@ def test_what_is_not_a_list_of_results_is_refused(data, fits):
     ]:
         with pytest.raises(InputError, match=remedy):
             ps.compare(*arguments)
+
+
+@pytest.mark.parametrize("form", ["markdown", "html", "latex", "csv"])
+def test_pandas_names_return_the_text_or_write_it(fits, form, tmp_path):
+    table = ps.compare(fits, names=["Côte d'Ivoire", "GFE"])
+    write, text = getattr(table, f"to_{form}"), getattr(table, f"as_{form}")()
+    assert write() == text and write(tmp_path / "table") is None
+    assert (tmp_path / "table").read_bytes() == text.encode()
