@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..estimation.fitting import SearchReport
@@ -14,6 +16,7 @@ _CLOSE_SHARE = 0.02
 _MATERIAL_STANDARD_ERRORS = 2.0
 # No regressor that the factors leave alone moves this many OLS residual deviations from OLS.
 _RUNAWAY_SLOPE = 300.0
+_BLOCK_VALUES = 100_000
 
 
 def rival_minimum(
@@ -77,19 +80,18 @@ def effective_clusters(fit: Linearisation, cells: np.ndarray) -> np.ndarray:
 
 def serial_inflation(fit: Linearisation) -> np.ndarray:
     """Each standard error clustered by entity over its HC1 one; 1 where chance explains that."""
-    weighted, ratios = fit.weights * fit.errors, []
-    for row in fit.to_user @ fit.bread:
-        scores = np.zeros(weighted.shape)
-        for weight, part in zip(row, fit.projections, strict=True):
-            scores += weight * part.residual
-        scores *= weighted
-        variances = np.einsum("tn,tn->n", scores, scores)
-        total = variances.sum() + 1e-300
-        ratio = (scores.sum(axis=0) ** 2).sum() / total * fit.df_resid / fit.nobs
-        # By chance alone it is a chi-squared over its freedom, the effective number of entities.
-        chance = 1 + 4 * np.sqrt(2) * np.linalg.norm(variances / total)
-        ratios.append(ratio if ratio > chance else 1.0)
-    return np.sqrt(ratios)
+    clustered, plain, squares = np.zeros((3, len(fit.projections)))
+    for errors, projected in _entity_blocks(fit, fit.to_user @ fit.bread):
+        scores = projected * errors
+        variances = np.einsum("atn,atn->an", scores, scores)
+        clustered += (scores.sum(axis=1) ** 2).sum(axis=1)
+        plain += variances.sum(axis=1)
+        squares += (variances**2).sum(axis=1)
+    plain += 1e-300
+    ratios = clustered / plain * fit.df_resid / fit.nobs
+    # By chance alone each is a chi-squared over its freedom, the effective number of entities.
+    chance = 1 + 4 * np.sqrt(2 * squares) / plain
+    return np.sqrt(np.where(ratios > chance, ratios, 1.0))
 
 
 def feedback_statistics(fit: Linearisation, panel: Panel) -> np.ndarray:
@@ -99,15 +101,26 @@ def feedback_statistics(fit: Linearisation, panel: Panel) -> np.ndarray:
     this is the weaker of the tests of that covariance and of its excess over the reverse one.
     """
     earlier, later = panel.periods_apart(1)
-    weighted = fit.weights * fit.errors
-    to_regressors = np.linalg.inv(fit.to_user).T
+    totals, squares = np.zeros((2, 2, len(fit.projections)))
+    for errors, projected in _entity_blocks(fit, np.linalg.inv(fit.to_user).T):
+        forward = np.einsum("tn,atn->an", errors[earlier], projected[:, later])
+        backward = np.einsum("tn,atn->an", errors[later], projected[:, earlier])
+        sums = np.array([forward, forward - backward])
+        totals += sums.sum(axis=2)
+        squares += (sums**2).sum(axis=2)
+    return (np.abs(totals) / (np.sqrt(squares) + 1e-300)).min(axis=0)
 
-    def by_entity(error_periods: np.ndarray, regressor_periods: np.ndarray) -> np.ndarray:
-        errors = np.zeros(weighted.shape)
-        errors[regressor_periods] = weighted[error_periods]
-        errors *= fit.weights > 0
-        return to_regressors @ [np.einsum("tn,tn->n", errors, p.residual) for p in fit.projections]
 
-    forward = by_entity(earlier, later)
-    sums = np.array([forward, forward - by_entity(later, earlier)])
-    return (np.abs(sums.sum(axis=2)) / (np.linalg.norm(sums, axis=2) + 1e-300)).min(axis=0)
+def _entity_blocks(
+    fit: Linearisation, mixing: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Weighted errors and mixtures of Z, for a few entities at a time to spare memory."""
+    # The statistics have no units, and the user's could overflow a fourth power.
+    mixing = mixing / np.abs(mixing).max(axis=1, keepdims=True)
+    n_periods, n_entities = fit.errors.shape
+    size = max(_BLOCK_VALUES // (n_periods * len(mixing)), 1)
+    for start in range(0, n_entities, size):
+        block = np.s_[:, start : start + size]
+        weights = fit.weights[block]
+        projected = np.array([part.residual[block] for part in fit.projections]) * (weights > 0)
+        yield weights * fit.errors[block], np.tensordot(mixing, projected, axes=1)
