@@ -94,7 +94,7 @@ class ConvergenceWarning(PanelsubWarning, _StatsmodelsConvergenceWarning):
 
 
 class SelectionWarning(PanelsubWarning):
-    """The chosen structure is at the edge of the range searched, nearly tied, or unstable."""
+    """The chosen structure is at the edge of the range searched, nearly tied, or doubtful."""
 
 
 class FragileFitWarning(PanelsubWarning):

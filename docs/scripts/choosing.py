@@ -1,6 +1,6 @@
 """How often each way of choosing the structure is right.
 
-    python docs/scripts/choosing.py [tables] [criteria] [noise] [factors] [democracy]
+    python docs/scripts/choosing.py [tables] [criteria] [noise] [factors] [grouped] [democracy]
 
 All of it takes about half an hour on two cores.
 """
@@ -125,6 +125,26 @@ def factors():
         row(n_periods, *(f"{share:.0%}" for share in right.mean(axis=0)))
 
 
+def grouped_trial(n_entities, n_periods, seed):
+    rng = np.random.default_rng([n_entities, n_periods, seed])
+    n_groups = 1 + seed % 4
+    paths = rng.standard_normal((n_groups, n_periods))[np.arange(n_entities) % n_groups]
+    x = 0.5 * paths + rng.standard_normal(paths.shape)
+    y = x + paths + 0.3 * rng.standard_normal(paths.shape)
+    res = ps.GroupedEffectsModel(y, x).fit()
+    mixture = ps.select_structure(y, x, dims=0, group_time_effects=True)
+    warned = any("splitting noise" in message for message in res.warnings)
+    return res.n_groups == n_groups, warned, mixture.n_groups == n_groups
+
+
+def grouped():
+    header("N", "T", "BIC right", "wrong ones that warn", "right ones that warn", "mixture right")
+    for shape in [(300, 7), (120, 10), (120, 20), (60, 30)]:
+        right, warned, mixture = shares(grouped_trial, [(*shape, s) for s in range(16)]).T == 1
+        parts = right, warned[~right], warned[right], mixture
+        row(*shape, *(f"{part.sum()} of {len(part)}" for part in parts))
+
+
 def democracy():
     print(
         ps.select_n_factors(*DEMOCRACY).notes, ps.select_n_factors(*DEMOCRACY, max_factors=5).notes
@@ -139,4 +159,4 @@ def democracy():
 
 
 if __name__ == "__main__":
-    run_parts(tables, criteria, noise, factors, democracy)
+    run_parts(tables, criteria, noise, factors, grouped, democracy)

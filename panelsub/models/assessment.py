@@ -82,6 +82,9 @@ def notes(data: PanelData, record: Record, fit: Linearisation) -> Iterator[str]:
             "A subspace of dimension 0 lies inside every other, so least squares leaves its group "
             "almost empty. It means more with group_time_effects=True, or with given groups."
         )
+    for j in np.flatnonzero(~record.estimate.determined.all(axis=1)):
+        periods = listing(data.periods[~record.estimate.determined[j]])
+        yield f"Too few of group {j + 1} are observed in {periods} to know its path there."
     if record.search.escaped:
         yield (
             "Some starts fitted better by letting the time effects grow without limit, which "

@@ -137,6 +137,12 @@ def _doubts(choice: Choice, space: Space, n_factors: int | None) -> list[str]:
             f"The chosen dimension {max(best)} is the largest that was tried. Try a larger "
             f"{'n_factors, which caps it' if max(best) == n_factors else remedy}."
         )
+    if choice.splits_noise:
+        doubts.append(
+            f"The last of the {len(best)} groups gains little more than splitting noise would: "
+            "this BIC picks too many when entities far outnumber periods. Compare "
+            "select_structure(..., dims=0, group_time_effects=True), or set n_groups yourself."
+        )
     if len(choice.scores) > 1 and choice.scores[1] - choice.scores[0] < choice.tie:
         doubts.append(
             f"The chosen structure, {_name(best)}, is nearly tied with {_name(choice.dims[1])}. "

@@ -81,7 +81,9 @@ def refuse_numeric_text(column: pd.Series, name: str) -> None:
     if not text or not n_numeric or 2 * n_numeric < len(values) - n_markers:
         return
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if declared and not n_real and not any(re.search("[.,]", value) for value in number_like):
+    punctuated = any(re.search("[.,]", value) for value in number_like)
+    dotted = any(set(value.strip()) == {"."} for value in text)
+    if declared and not (n_real or punctuated or dotted):
         return
     example = next((value for value in text if not _is_float(value)), text[0])
     raise DataError(

@@ -71,16 +71,17 @@ class Design:
         }
 
     def outcome_terms(self, coding: Coding) -> list[int]:
-        """Find the regressors that read an earlier value of a column behind the outcome."""
-        latest: dict[Hashable, int] = {}
-        for column, shifts in self.expressions[self.outcome].inputs:
-            if column is not None:
-                latest[column] = min(sum(shifts), latest.get(column, sum(shifts)))
+        """Find the regressors that read an earlier value of the outcome's first column.
+
+        Its other columns are usually deflators, as in ``gdp / pop``, which controls may share.
+        """
+        inputs = [i for i in self.expressions[self.outcome].inputs if i.column is not None]
+        own = [sum(shifts) for column, shifts in inputs if column == inputs[0].column]
         return [
             position
-            for position, parts in enumerate(coding.parts)
+            for position, parts in enumerate(coding.parts if inputs else [])
             if any(
-                column in latest and sum(shifts) > latest[column]
+                column == inputs[0].column and sum(shifts) > min(own)
                 for code, _ in parts
                 for column, shifts in self.expressions[code].inputs
             )

@@ -11,7 +11,10 @@ _BLOCK_CELLS = 100_000
 _SINGLE_PRECISION = 2e-7
 # A lag that was rounded for a file is off by a small share of the outcome's typical change.
 _ROUNDING_SHARE = 0.02
+# A distant lag meets few of the outcome's cells, and those can agree by chance.
+_LEAST_OVERLAP = 0.2
 _FEWEST_PAIRS = 10
+_FURTHEST_RESCALED = 4
 
 
 def find_outcome_lags(
@@ -25,37 +28,38 @@ def find_outcome_lags(
     comparable = (distance > 0) & ~np.isnan(few)
     changes = np.abs(np.diff(few))
     typical = np.median(changes[changes > 0]) if (changes > 0).any() else 0.0
-    tolerance = _ROUNDING_SHARE * typical + _SINGLE_PRECISION * np.nanmax(np.abs(few))
     lags = dict(known)
     for column, values in enumerate(x):
-        if column in known:
+        # An entity's initial value equals the outcome's longest lag, but does not follow it.
+        if column in known or not _varies_over_time(values[screened]):
             continue
         # Each screened entity's last value rules out nearly every k at once.
-        equal = np.abs(few - values[screened, last][:, None]) <= tolerance
+        equal = _gap(values[screened, last][:, None], few) <= _ROUNDING_SHARE * typical
         for k in np.setdiff1d(distance[comparable & equal], distance[comparable & ~equal]):
-            if _is_lag(y, values, find_sorted(positions, positions - k), tolerance):
+            if _is_lag(y, values, find_sorted(positions, positions - k), typical):
                 lags[column] = int(k)
                 break
     return dict(sorted(lags.items()))
 
 
 def find_outcome_terms(y: np.ndarray, x: np.ndarray, positions: np.ndarray) -> list[int]:
-    """Find the columns of ``x`` whose next change is the outcome's change, or the outcome, scaled.
+    """Find the columns of ``x`` whose later change is the outcome's change, or the outcome, scaled.
 
     The first is a lag in other units. The second is the lagged level in a growth regression.
     """
     screened = _screened(y)
-    earlier, later = (find_sorted(positions, positions + k) for k in (-1, 1))
 
-    def moved(values: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    def ahead(values: np.ndarray, steps: int) -> np.ndarray:
+        periods = find_sorted(positions, positions + steps)
         return np.where(periods >= 0, values[:, periods], np.nan)
 
     few = y[screened]
-    targets, terms = (few - moved(few, earlier), few), []
+    targets, terms = (few - ahead(few, -1), few), []
     for column, values in enumerate(x[:, screened]):
-        last_change, next_change = values - moved(values, earlier), moved(values, later) - values
-        # A smooth regressor fits either way round, and a lag only one way.
-        if any(_misfit(next_change, t) < 1e-3 * _misfit(last_change, t) for t in targets):
+        change = values - ahead(values, -1)
+        later = [ahead(change, k) for k in range(1, _FURTHEST_RESCALED + 1)]
+        # A smooth regressor fits at any distance, and a lag at only one.
+        if any(min(_misfit(c, t) for c in later) < 1e-3 * _misfit(change, t) for t in targets):
             terms.append(column)
     return terms
 
@@ -64,30 +68,48 @@ def _screened(y: np.ndarray) -> np.ndarray:
     return np.unique(np.linspace(0, len(y) - 1, _SCREENED_ENTITIES).astype(int))
 
 
+def _varies_over_time(values: np.ndarray) -> bool:
+    return bool((np.nanmax(values, axis=1) > np.nanmin(values, axis=1)).any())
+
+
 def _misfit(first: np.ndarray, second: np.ndarray) -> float:
     """One minus the squared correlation, short of rounding; 1 where there is too little to tell."""
     both = np.isfinite(first) & np.isfinite(second)
     pairs = np.array([first[both], second[both]])
-    if both.sum() < _FEWEST_PAIRS or not np.ptp(pairs, axis=1).all():
+    if np.count_nonzero(pairs, axis=1).min() < _FEWEST_PAIRS or not np.ptp(pairs, axis=1).all():
         return 1.0
-    return max(1 - np.corrcoef(pairs / np.abs(pairs).max(axis=1, keepdims=True))[0, 1] ** 2, 1e-9)
+    pairs /= np.abs(pairs).max(axis=1, keepdims=True)
+    pairs -= pairs.mean(axis=1, keepdims=True)
+    squares = pairs**2
+    # One huge value in each series is no evidence of a relation.
+    if (squares.sum(axis=1) < 2 * squares.max(axis=1)).any():
+        return 1.0
+    return max(1 - (pairs[0] @ pairs[1]) ** 2 / squares.sum(axis=1).prod(), 1e-9)
 
 
-def _is_lag(y: np.ndarray, values: np.ndarray, earlier: np.ndarray, tolerance: float) -> bool:
+def _gap(values: np.ndarray, past: np.ndarray) -> np.ndarray:
+    """The difference, less what storage in single precision would explain."""
+    return np.abs(values - past) - _SINGLE_PRECISION * np.abs(past)
+
+
+def _is_lag(y: np.ndarray, values: np.ndarray, earlier: np.ndarray, typical: float) -> bool:
     later = np.flatnonzero(earlier >= 0)
     now, then = _as_slice(later), _as_slice(earlier[later])
-    first, varies = None, False
+    worst, lowest, highest, n_pairs = 0.0, np.inf, -np.inf, 0
     block = max(1, _BLOCK_CELLS // y.shape[1])
     for start in range(0, len(y), block):
         past = y[start : start + block, then]
-        gap = np.abs(values[start : start + block, now] - past)
-        if (gap > tolerance).any():
+        gap = _gap(values[start : start + block, now], past)
+        paired = ~np.isnan(gap)
+        worst = gap.max(initial=worst, where=paired)
+        if worst > _ROUNDING_SHARE * typical:
             return False
-        # Agreeing on one repeated value, as a dummy and a run of zeros do, proves nothing.
-        if not varies and len(shared := past[~np.isnan(gap)]):
-            first = shared[0] if first is None else first
-            varies = bool((shared != first).any())
-    return varies
+        lowest = past.min(initial=lowest, where=paired)
+        highest = past.max(initial=highest, where=paired)
+        n_pairs += int(np.count_nonzero(paired))
+    # Agreeing on values that barely differ, as a dummy and a run of zeros do, proves nothing.
+    varies = worst < _ROUNDING_SHARE * (highest - lowest)
+    return bool(varies and n_pairs >= _LEAST_OVERLAP * np.count_nonzero(~np.isnan(y)))
 
 
 def _as_slice(positions: np.ndarray) -> slice | np.ndarray:

@@ -24,6 +24,8 @@ from panelsub.panel.time_steps import (
 )
 
 NO_TICK = np.iinfo(np.int64).min
+# Codes that wrap round, such as 99 then 00 or 0912 then 1001, leave a gap at least this long.
+_WRAPPED_GAP = 40
 # Ticks per unit of fractional time, and the rounding that files leave in such values.
 _RESOLUTIONS = (
     *((1, 0.0), (2, 2e-4), (4, 2e-4), (10, 2e-4), (12, 6e-4), (24, 6e-4), (52, 2e-4)),
@@ -71,6 +73,13 @@ class Timeline:
                 f"{show(self.labels.name)} is unevenly spaced. The step was taken to be "
                 f"{self.describe_step()}, so there is no lag at {show_some(after_gap)}. Pass "
                 "time_step='consecutive' to lag by wave, or state the step with time_step=."
+            )
+        elif len(gaps) and gaps.max() > _WRAPPED_GAP * self.step:
+            warn(
+                f"{show(self.labels.name)} jumps by {gaps.max() // self.step} steps before "
+                f"{show(self.labels[gaps.argmax() + 1])}, so it has no lag. If these are codes, "
+                "such as two-digit years, convert them to full years or dates. If the gap is real, "
+                "state the step with time_step=."
             )
 
     def locate(self, column: pd.Series) -> np.ndarray:

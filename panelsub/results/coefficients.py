@@ -293,7 +293,7 @@ class CoefficientResults(ResultsWrapper):
     def _restrictions(self, r_matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         try:
             constraint = DesignInfo(self._names).linear_constraint(_respaced(r_matrix, self._names))
-        except (PatsyError, ValueError) as error:
+        except (PatsyError, ValueError, IndexError) as error:
             reason = getattr(error, "message", error)
             raise InputError(
                 f"Cannot read the restriction {r_matrix!r}: {reason}. "
@@ -320,7 +320,8 @@ class CoefficientResults(ResultsWrapper):
         DataFrame
             Columns ``effect``, ``std_err`` (by the delta method), ``z``, ``pvalue``, ``lower``
             and ``upper``. A variable that the formula enters at several lags gets one more row,
-            such as ``x + lag(x)``: that total is its lasting effect.
+            such as ``x + lag(x)``: that total is its lasting effect. ``diff(x)`` has no row
+            beside ``x`` or its lags; alone, its row is for a lasting change in the growth of x.
 
         Examples
         --------
@@ -343,11 +344,7 @@ class CoefficientResults(ResultsWrapper):
         cov, rows = np.nan_to_num(inference.cov), {}
         # A slope that the penalty removed is known to be zero; others may lack a variance.
         unknown = np.isnan(np.diag(inference.cov)) & (inference.params != 0)
-        others = [a for a in range(p) if a not in lags]
-        by_variable: dict[str, list[int]] = {}
-        for a in others:
-            by_variable.setdefault(without_shifts(data.regressors[a]), []).append(a)
-        sums = [[a] for a in others] + [group for group in by_variable.values() if len(group) > 1]
+        sums = _lasting_terms(data.regressors, lags)
         for start in range(0, n_sets * p, p):
             own_lags = np.add(start, lags)
             room = 1 - inference.params[own_lags].sum()
@@ -371,15 +368,31 @@ class CoefficientResults(ResultsWrapper):
         return table.assign(lower=table["effect"] - half, upper=table["effect"] + half)
 
 
+def _lasting_terms(regressors: list[str], outcome_lags: list[int]) -> list[list[int]]:
+    """The columns behind each long-run effect: each alone, then each variable's lags together."""
+    by_variable: dict[str, list[int]] = {}
+    for column, name in enumerate(regressors):
+        if column not in outcome_lags:
+            by_variable.setdefault(without_shifts(name), []).append(column)
+    # Beside a variable's level, its change only shapes the short run.
+    changes = tuple(f"diff({variable}{end}" for variable in by_variable for end in "),")
+    lasting = [group for variable, group in by_variable.items() if not variable.startswith(changes)]
+    singly = sorted([column] for group in lasting for column in group)
+    return singly + [group for group in lasting if len(group) > 1]
+
+
 def _respaced(restriction: Any, names: list[str]) -> Any:
-    """patsy spaces a term its own way, so ``log(a/b)`` is named ``log(a / b)``. Accept either."""
+    """patsy spaces a call its own way, so ``log(a/b)`` is named ``log(a / b)``. Accept either."""
     if isinstance(restriction, list):
         return [_respaced(item, names) for item in restriction]
-    if isinstance(restriction, str):
-        by_letters = {name.replace(" ", ""): name for name in names}
-        # Names that differ only by spaces must be typed exactly.
-        if len(by_letters) == len(names) > 0:
-            longest_first = sorted(by_letters, key=len, reverse=True)
-            pattern = "|".join(" *".join(map(re.escape, letters)) for letters in longest_first)
-            return re.sub(pattern, lambda hit: by_letters[hit[0].replace(" ", "")], restriction)
-    return restriction
+    if not isinstance(restriction, str):
+        return restriction
+    # Quoted names, and those with spaces between words, must be typed exactly.
+    calls = [n for n in names if "(" in n and not re.search(r"""['"]|\w +\w""", n)]
+    by_letters = {name.replace(" ", ""): name for name in sorted(calls, key=len, reverse=True)}
+    if not calls or len(by_letters) < len(calls):
+        return restriction
+    pattern = "|".join(
+        " *".join(map(re.escape, re.findall(r"\w+|\S", name))) for name in by_letters
+    )
+    return re.sub(pattern, lambda hit: by_letters[hit[0].replace(" ", "")], restriction)

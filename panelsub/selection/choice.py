@@ -31,6 +31,8 @@ class Choice:
     n_entities: int  # how many the choice rests on
     # The best fit's labels and params, when it covers every entity.
     warm: tuple[np.ndarray, np.ndarray] | None
+    # Whether the last group gains little more than splitting pure noise would.
+    splits_noise: bool = False
 
 
 def choose_structure(
@@ -95,7 +97,15 @@ def choose_by_grouped_bic(
     scores = (ssr + variance * spent * np.log(nobs)) * unit
     ranked = [Candidate(fits[i], float(scores[i])) for i in np.argsort(scores, kind="stable")]
     dims = [(0,) * candidate.fit.n_groups for candidate in ranked]
-    return _choice(problem, reduction, ranked, dims, 6.0 * variance * unit)
+    choice = _choice(problem, reduction, ranked, dims, 6.0 * variance * unit)
+    best = int(scores.argmin())
+    if best == 0:
+        return choice
+    # Halving a group along its noise's leading direction removes 2 / pi of that eigenvalue.
+    size = np.bincount(fits[best - 1].labels[0]).max()
+    edge = (np.sqrt(size) + np.sqrt(small.n_periods)) ** 2
+    noise = 2 / np.pi * edge * ssr[best] / max(nobs - spent[best], 1)
+    return replace(choice, splits_noise=bool(ssr[best - 1] - ssr[best] < 2 * noise))
 
 
 def _grouped_fit(problem: Problem, n_groups: int, lag_columns: list[int], seed: int) -> Batch:

@@ -13,6 +13,7 @@ from ..estimation import shakes
 from ..estimation.batch import Batch, Solver, indicators, own
 from ..estimation.descent import converge, descend, repair, smallest_sizes, solver_for
 from ..estimation.fitting import search_known
+from ..estimation.inputs import Effects
 from ..estimation.problem import Problem
 from ..estimation.search import finished, open_starts
 from ..estimation.starts import SlopeStarts, neighbourhoods
@@ -33,9 +34,10 @@ class Space:
     # Known membership, if any: then only the dimensions are chosen.
     known: np.ndarray | None = None
 
-    def lowest(self, n_groups: int, group_time: bool) -> int:
-        """Groups of dimension 0 differ only through their time effects."""
-        if n_groups == 1 or group_time or self.known is not None or len(self.dims) == 1:
+    def lowest(self, n_groups: int, effects: Effects) -> int:
+        """Groups of dimension 0 differ only through time effects or slopes of their own."""
+        told_apart = effects.group_time or effects.group_slopes
+        if n_groups == 1 or told_apart or self.known is not None or len(self.dims) == 1:
             return self.dims[0]
         return max(self.dims[0], 1)
 
@@ -139,7 +141,7 @@ class Explorer:
 
     def climb(self, solver: Solver, n_groups: int, rng: np.random.Generator) -> None:
         """Change one group's dimension, or all of them, by one while that helps."""
-        low, high = self.space.lowest(n_groups, solver.effects.group_time), self.space.dims[-1]
+        low, high = self.space.lowest(n_groups, solver.effects), self.space.dims[-1]
         steps = np.concatenate([np.eye(n_groups, dtype=int), np.ones((1, n_groups), dtype=int)])
         for _ in range(4 * n_groups + high):
             current = self.best(n_groups)
@@ -158,7 +160,7 @@ class Explorer:
     def split(self, solver: Solver, parent: Batch, rng: np.random.Generator) -> None:
         """One group more: grow it inside each group in turn, of equal or lower dimension."""
         n_groups = parent.n_groups
-        low = self.space.lowest(n_groups + 1, solver.effects.group_time)
+        low = self.space.lowest(n_groups + 1, solver.effects)
         hosts = np.repeat(np.arange(n_groups), 3)
         host_dims = parent.dims[0, hosts]
         new_dims = np.maximum(np.where(np.arange(len(hosts)) % 3, host_dims // 2, host_dims), low)
@@ -185,7 +187,7 @@ class Explorer:
 
 def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Explorer:
     """Add groups until that stops helping, then let neighbouring sizes improve one another."""
-    space, group_time = explorer.space, explorer.problem.effects.group_time
+    space, effects = explorer.space, explorer.problem.effects
     tried: list[int] = []
     with runner.bar("Choosing the structure") as advance:
 
@@ -201,7 +203,7 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
             wave, waiting = (waiting[:2], waiting[2:]) if tried else (waiting[:4], waiting[4:])
             tasks = []
             for k in wave:
-                dims = [d for d in space.dims if d >= space.lowest(k, group_time)]
+                dims = [d for d in space.dims if d >= space.lowest(k, effects)]
                 tasks += [(k, d) for d in (dims if k == 1 else dims[:_COLD_DIMS])]
             run(_from_cold, tasks[::-1])
             tried += wave

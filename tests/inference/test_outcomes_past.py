@@ -6,6 +6,7 @@ from pytest import approx
 
 import panelsub as ps
 from panelsub import exceptions as ex
+from panelsub.panel import from_arrays
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +40,45 @@ def test_growth_regressions_made_by_hand(fit, formula, unit):
     assert fit(formula).params.to_numpy() == approx(unit * written.params.to_numpy())
 
 
-def test_a_lag_in_other_units(fit):
-    formula = "y ~ I(100 * past - 400) + x"
+@pytest.mark.parametrize("formula", ["y ~ I(100 * past - 400) + x", "y ~ lag(100 * past) + x"])
+def test_a_lag_in_other_units(fit, formula):
     assert fit(formula).params.equals(fit(formula, predetermined=True).params)
+
+
+def recognised(y, x):
+    return from_arrays(y, x).outcome_terms
+
+
+@pytest.mark.parametrize("n_periods", [3, 4, 12])
+def test_the_initial_value_is_not_a_lag(rng, n_periods):
+    y = rng.normal(size=(100, n_periods))
+    assert recognised(y, np.broadcast_to(y[:, :1], y.shape)) == []
+
+
+def test_a_dummy_is_not_a_distant_lag_of_an_outcome_that_starts_small(rng):
+    y = rng.uniform(0, 1000, (100, 30))
+    y[:, :2] = rng.poisson(1, (100, 2))
+    assert recognised(y, np.arange(30) >= rng.integers(5, 40, (100, 1))) == []
+
+
+def test_dummies_do_not_match_a_binary_outcome_by_chance(rng):
+    for _ in range(50):
+        first, last = np.sort(rng.integers(20, size=(2, 100, 1)), axis=0)
+        present = (first <= np.arange(20)) & (np.arange(20) <= last)
+        y = np.where(present, rng.integers(2, size=present.shape), np.nan)
+        assert recognised(y, rng.integers(2, size=(*y.shape, 5))) == []
+
+
+def test_one_huge_value_hides_no_difference(rng):
+    y, x = rng.normal(size=(2, 40, 10))
+    y[3, 4] = x[3, 5] = 999_999_999
+    assert recognised(y, x) == []
+
+
+def test_a_shared_deflator_is_not_the_outcomes_past(fit):
+    res = fit("np.log(sales / pop) ~ diff(np.log(pop)) + x")
+    assert "dynamic" not in str(res.summary())
+    assert "dynamic" in str(fit("np.log(sales / pop) ~ lag(np.log(sales)) + x").summary())
 
 
 def test_a_smooth_regressor_is_not_the_outcomes_past(rng):
@@ -63,8 +100,9 @@ def test_a_variable_at_several_lags_gets_its_total_effect(fit):
     effects = fit("y ~ lag(y) + x + lag(x)").long_run_effects()
     assert effects.index.tolist() == ["x", "lag(x)", "x + lag(x)"]
     # In this form of the same model, x's coefficient is the sum of the two.
-    total = fit("y ~ lag(y) + x + diff(x)").long_run_effects().loc["x"]
-    assert effects.loc["x + lag(x)"].to_numpy() == approx(total.to_numpy(), rel=1e-5)
+    total = fit("y ~ lag(y) + x + diff(x)").long_run_effects()
+    assert total.index.tolist() == ["x"]
+    assert effects.loc["x + lag(x)"].to_numpy() == approx(total.loc["x"].to_numpy(), rel=1e-5)
 
 
 def test_an_uncorrected_dynamic_fit_says_that_it_is_biased(fit):

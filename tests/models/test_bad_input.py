@@ -128,3 +128,24 @@ def test_a_restriction_may_be_spaced_as_in_the_formula(small):
     res = build(small, "y ~ I(x1/2) + x2").fit()
     for spelt in "I(x1/2) = x2", "I(x1 / 2) = x2", ["I( x1/2 )=x2"]:
         assert res.t_test(spelt).pvalue == res.t_test([[1, -1]]).pvalue
+
+
+def test_respacing_never_changes_what_a_restriction_means(small):
+    data = small.data.set_index(["entity", "time"])
+    exog = data[["x1", "x2"]].assign(**{"x1-x2": data.x1 * data.x2, "x10": data.x1**2})
+    res = ps.InteractiveEffectsModel(data.y, exog, n_factors=3).fit()
+    assert res.t_test("x1 - x2 = 0").pvalue == res.t_test([[1, -1, 0, 0]]).pvalue
+    for unreadable in "x1 0", "":
+        with pytest.raises(ex.InputError, match="Cannot read"):
+            res.t_test(unreadable)
+
+
+def test_a_missing_marker_among_declared_categories(small):
+    children = (small.data.entity % 3).astype(str).where(small.data.entity > 1, "..")
+    with pytest.raises(ex.DataError, match="'children'.*'..'"):
+        build(small, "y ~ x1 + children", small.data.assign(children=children.astype("category")))
+
+
+def test_two_digit_years_across_a_century_are_pointed_out(small):
+    with pytest.warns(ex.DataWarning, match="jumps by 93 steps before 96"):
+        build(small, "y ~ lag(x1)", small.data.assign(time=(small.data.time + 95) % 100))

@@ -133,3 +133,17 @@ def test_the_demonstration_runs_and_import_leaves_matplotlib_alone():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "10.449" in run.stdout and "Group 3" in run.stdout
     assert run.stdout.endswith("False\n") and run.stderr == ""
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_strays_do_not_determine_a_period_that_their_group_never_observes(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(200, 10))
+    common = 1.5 * rng.normal(size=(200, 1)) * np.repeat(rng.normal(size=(2, 10)), 100, axis=0)
+    y = x + common + 0.3 * rng.normal(size=x.shape)
+    y[100:, 4] = np.nan
+    res = ps.PanelSubspaceModel(y, x, dims=(1, 1)).fit()
+    assert (res.groups.iloc[:100] == res.groups.iloc[100:].mode()[0]).any()
+    errors = res.predict(x).to_numpy().reshape(y.shape) - x - common
+    assert np.isnan(errors[100:, 4]).mean() > 0.9 and np.nanmax(np.abs(errors)) < 2
+    assert "to know its path" in " ".join(str(res.summary()).split())

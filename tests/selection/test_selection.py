@@ -157,3 +157,17 @@ def test_a_near_tie_warns(rng):
 def test_entities_that_never_vary_make_the_choice_suspect(democracy):
     with pytest.warns(ps.exceptions.SelectionWarning, match="of 90 entities never vary"):
         ps.select_structure(*democracy, n_groups=1)
+
+
+def test_groups_that_differ_only_in_slopes_need_no_factors(rng):
+    x = rng.normal(size=(100, 12))
+    y = x * np.repeat([1, 2], 50)[:, None] + 0.3 * rng.normal(size=x.shape)
+    assert ps.select_structure(y, x, group_slopes=True).dims == (0, 0)
+
+
+@pytest.mark.parametrize(("shape", "trusted"), [((150, 6), False), ((45, 30), True)])
+def test_the_grouped_bic_says_when_it_splits_noise(rng, shape, trusted):
+    paths = rng.normal(size=(3, shape[1]))[np.arange(shape[0]) % 3]
+    res = ps.GroupedEffectsModel(paths + 0.3 * rng.normal(size=shape)).fit()
+    assert (res.n_groups == 3) == trusted
+    assert ("splitting noise" in " ".join(res.warnings)) != trusted
