@@ -117,7 +117,9 @@ def jobs():
         "selection": lambda n: ps.select_structure(*as_arrays(unknown), n_jobs=n),
     }
     for name, study in studies.items():
-        one, two = (timed(lambda n=n, study=study: study(n), 2)[0] for n in (1, 2))
+        # Taking turns keeps a drift in the machine's speed out of the ratio.
+        runs = [timed(lambda n=n, study=study: study(n), 1)[0] for n in (1, 2) * 3]
+        one, two = min(runs[::2]), min(runs[1::2])
         print(f"{name}: {one:.1f} s on one job, {two:.1f} s on two, {one / two:.2f} times faster")
 
 
