@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,9 @@ _COLD_STARTS = 12
 _COLD_DIMS = 3
 # Stop adding groups once this many in a row have failed to improve the criterion.
 _PATIENCE = 2
+
+# One worker's task: called with an explorer, a solver and `rng`, it adds to what was seen.
+Step = Callable[..., None]
 
 
 @dataclass(frozen=True)
@@ -191,23 +195,24 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
     tried: list[int] = []
     with runner.bar("Choosing the structure") as advance:
 
-        def run(step: Callable[..., list[Candidate]], arguments: Sequence[tuple[int, ...]]) -> None:
+        def run(steps: Sequence[Step]) -> None:
             snapshot = explorer.travelling()
-            pairs = zip(arguments, seeds(rng, len(arguments)), strict=True)
-            for found in runner.each(step, [(snapshot, *rest, seed) for rest, seed in pairs]):
+            pairs = zip(steps, seeds(rng, len(steps)), strict=True)
+            for found in runner.each(_take, [(snapshot, step, seed) for step, seed in pairs]):
                 explorer.keep(found)
                 advance()
 
         waiting = list(space.n_groups)
         while waiting:
             wave, waiting = (waiting[:2], waiting[2:]) if tried else (waiting[:4], waiting[4:])
-            tasks = []
+            steps: list[Step] = [partial(_from_smaller, sizes=wave)] if tried else []
             for k in wave:
                 dims = [d for d in space.dims if d >= space.lowest(k, effects)]
-                tasks += [(k, d) for d in (dims if k == 1 else dims[:_COLD_DIMS])]
-            run(_from_cold, tasks[::-1])
+                dims = dims if k == 1 else dims[:_COLD_DIMS]
+                steps += [partial(Explorer.cold, dims=np.full(k, d)) for d in dims]
+            run(steps[::-1])
             tried += wave
-            run(_from_neighbours, [(k,) for k in tried[-max(len(wave), 2) :][::-1] if k > 1])
+            run(_revisits(tried[-max(len(wave), 2) :]))
             rising = (
                 len(tried) > 1 and explorer.best(tried[-1]).score >= explorer.best(tried[-2]).score
             )
@@ -215,35 +220,43 @@ def explore(explorer: Explorer, rng: np.random.Generator, runner: Runner) -> Exp
                 break
         for _ in range(3):
             best = explorer.best()
-            near = [k for k in tried if abs(k - best.fit.n_groups) <= 1 and k > 1]
-            run(_from_neighbours, [(k,) for k in near[::-1]])
+            run(_revisits([k for k in tried if abs(k - best.fit.n_groups) <= 1]))
             if explorer.key(explorer.best().dims) == explorer.key(best.dims):
                 break
     return explorer
 
 
-def _from_cold(shared: Explorer, n_groups: int, dim: int, seed: int) -> list[Candidate]:
+def _take(shared: Explorer, step: Step, seed: int) -> list[Candidate]:
+    """The candidates that one step adds or improves."""
     explorer = replace(shared, seen=dict(shared.seen))
-    explorer.cold(solver_for(shared.problem), np.full(n_groups, dim), np.random.default_rng(seed))
-    return _news(explorer, shared)
+    step(explorer, solver_for(shared.problem), rng=np.random.default_rng(seed))
+    return [c for key, c in explorer.seen.items() if c is not shared.seen.get(key)]
 
 
-def _from_neighbours(shared: Explorer, n_groups: int, seed: int) -> list[Candidate]:
-    explorer = replace(shared, seen=dict(shared.seen))
-    solver, rng = solver_for(shared.problem), np.random.default_rng(seed)
-    sizes = {len(dims) for dims in shared.seen}
+def _revisits(sizes: Sequence[int]) -> list[Step]:
+    """The largest, and so the slowest, first: the workers then finish together."""
+    return [partial(_from_neighbours, n_groups=k) for k in sizes[::-1] if k > 1]
+
+
+def _from_smaller(
+    explorer: Explorer, solver: Solver, sizes: Sequence[int], rng: np.random.Generator
+) -> None:
+    """Grow each size from the last, which spares it a long climb from equal dimensions."""
+    for n_groups in sizes:
+        explorer.split(solver, explorer.best(n_groups - 1).fit, rng)
+
+
+def _from_neighbours(
+    explorer: Explorer, solver: Solver, n_groups: int, rng: np.random.Generator
+) -> None:
+    sizes = {len(dims) for dims in explorer.seen}
     if n_groups - 1 in sizes:
-        explorer.split(solver, shared.best(n_groups - 1).fit, rng)
+        explorer.split(solver, explorer.best(n_groups - 1).fit, rng)
     if n_groups + 1 in sizes:
-        explorer.merge(solver, shared.best(n_groups + 1).fit, rng)
+        explorer.merge(solver, explorer.best(n_groups + 1).fit, rng)
     explorer.climb(solver, n_groups, rng)
-    if shared.space.known is None:
+    if explorer.space.known is None:
         before = explorer.best(n_groups)
         explorer.shake(solver, n_groups, rng)
         if explorer.best(n_groups) is not before:
             explorer.climb(solver, n_groups, rng)
-    return _news(explorer, shared)
-
-
-def _news(explorer: Explorer, shared: Explorer) -> list[Candidate]:
-    return [c for key, c in explorer.seen.items() if c is not shared.seen.get(key)]
