@@ -1,8 +1,6 @@
 """How often each way of choosing the structure is right.
 
     python docs/scripts/choosing.py [tables] [criteria] [noise] [factors] [grouped] [democracy]
-
-All of it takes about half an hour on two cores.
 """
 
 from itertools import product

@@ -3,7 +3,7 @@
     python docs/scripts/replication.py [table1] [stated] [table3] [table4] [table5] [figure1]
                                        [application] [scad]
 
-Biases and RMSEs are those of the first slope. All of it takes about fifteen minutes on two cores.
+Biases and RMSEs are those of the first slope.
 """
 
 from functools import partial
