@@ -1,6 +1,8 @@
 """How often each way of choosing the structure is right.
 
     python docs/scripts/choosing.py [tables] [criteria] [noise] [factors] [grouped] [democracy]
+
+With no part named, it runs them all.
 """
 
 from itertools import product
