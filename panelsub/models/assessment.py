@@ -177,7 +177,7 @@ def _is_short_and_dynamic(data: PanelData, record: Record) -> bool:
 
 def _bootstrap_remedy(data: PanelData) -> str:
     both = "fit(cov_type='bootstrap', bias_correction='bootstrap')"
-    if len(data.outcome_terms) == len(data.outcome_lags):
+    if not data.transformed_lags:
         return f"Use {both}."
     return (
         f"If you can, write the outcome's past as plain lags of it, and use {both}. "

@@ -140,14 +140,14 @@ def _cov_keywords(given: Any, cov_type: str, bias_correction: str | None) -> Map
 
 
 def _check_rebuildable(data: PanelData) -> None:
-    for column in data.outcome_terms:
-        if column not in data.outcome_lags:
-            raise InputError(
-                f"bias_correction='bootstrap' rebuilds {data.outcome} period by period, which it "
-                f"cannot do for {data.regressors[column]}: that depends on the outcome's past but "
-                f"is not a plain lag({data.outcome}, k). Rewrite the model with plain lags, or "
-                "use bias_correction='analytic' or 'jackknife' (cov_type='bootstrap' still works)."
-            )
+    if data.transformed_lags:
+        column = data.transformed_lags[0]
+        raise InputError(
+            f"bias_correction='bootstrap' rebuilds {data.outcome} period by period, which it "
+            f"cannot do for {data.regressors[column]}: that depends on the outcome's past but "
+            f"is not a plain lag({data.outcome}, k). Rewrite the model with plain lags, or "
+            "use bias_correction='analytic' or 'jackknife' (cov_type='bootstrap' still works)."
+        )
 
 
 def _cluster_specs(groups: Any, cov_type: str) -> list[Any]:

@@ -111,7 +111,7 @@ def conclude(estimated: Estimated, options: Options, title: str) -> Record:
     inference, halves_converged = infer(
         arrays_of(data), fit, described, options, clusters,
         known=estimated.known_labels is not None,
-        plain_lags=len(data.outcome_terms) == len(data.outcome_lags),
+        plain_lags=not data.transformed_lags,
     )  # fmt: skip
     record = Record(
         title=title,

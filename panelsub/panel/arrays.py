@@ -10,7 +10,7 @@ from panelsub.exceptions import DataError, TimeError
 from panelsub.panel import limits
 from panelsub.panel.columns import numbers
 from panelsub.panel.data import PanelData, panel_of_rows
-from panelsub.panel.dynamics import find_outcome_lags, find_outcome_terms
+from panelsub.panel.dynamics import find_outcome_past
 from panelsub.panel.endog_exog import (
     is_pandas,
     long_table,
@@ -77,9 +77,8 @@ def from_arrays(
         )
     else:
         panel = _from_numpy(endog, exog, weights, missing)
-    lags = find_outcome_lags(panel.y, panel.x, panel.positions, known={})
-    terms = find_outcome_terms(panel.y, panel.x, panel.positions)
-    return replace(panel, outcome_lags=lags, outcome_terms=sorted({*lags, *terms}))
+    lags, terms = find_outcome_past(panel.y, panel.x, panel.positions, {}, ())
+    return replace(panel, outcome_lags=lags, outcome_terms=terms)
 
 
 def _from_numpy(endog: Any, exog: Any, weights: Any, missing: str) -> PanelData:

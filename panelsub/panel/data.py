@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelsub.panel.coding import Coding, Factor
 from panelsub.panel.design import Design
-from panelsub.panel.dynamics import find_outcome_lags, find_outcome_terms
+from panelsub.panel.dynamics import find_outcome_past
 from panelsub.panel.layout import Layout
 from panelsub.panel.new_rows import NewRows, evaluate_arrays, evaluate_formula
 from panelsub.panel.sample import cell_namer, gather, missing_error, nothing_left_error
@@ -156,14 +156,20 @@ class PanelData:
             positions=positions - positions[0],
         )
 
+    @property
+    def transformed_lags(self) -> list[int]:
+        """The regressors that hold the outcome's past other than as a plain lag of it."""
+        return [column for column in self.outcome_terms if column not in self.outcome_lags]
+
     def coded(self, recipe: Recipe, factors: Mapping[str, Factor]) -> "PanelData":
         """Fill in the regressors from a formula's evaluated factors."""
         assert recipe.built is not None and self.source is not None and self.cell_rows is not None
         design, coding = recipe.built
         columns = coding.columns(factors, len(self.source.table))
         x = gather(columns, len(coding.names), self.cell_rows)
-        lags = find_outcome_lags(self.y, x, self.positions, design.outcome_lags(coding))
-        terms = find_outcome_terms(self.y, x, self.positions)
+        lags, terms = find_outcome_past(
+            self.y, x, self.positions, design.outcome_lags(coding), design.outcome_terms(coding)
+        )
         return replace(
             self,
             x=x,
@@ -171,7 +177,7 @@ class PanelData:
             formula=recipe.formula,
             recipe=recipe,
             outcome_lags=lags,
-            outcome_terms=sorted({*lags, *terms, *design.outcome_terms(coding)}),
+            outcome_terms=terms,
         )
 
     def variable_means(self, labels: np.ndarray) -> pd.DataFrame:

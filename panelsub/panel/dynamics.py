@@ -1,6 +1,6 @@
 """Recognise, from the numbers alone, a regressor that holds the outcome's own past."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -17,7 +17,19 @@ _FEWEST_PAIRS = 10
 _FURTHEST_RESCALED = 4
 
 
-def find_outcome_lags(
+def find_outcome_past(
+    y: np.ndarray,
+    x: np.ndarray,
+    positions: np.ndarray,
+    written_lags: Mapping[int, int],
+    written_terms: Iterable[int],
+) -> tuple[dict[int, int], list[int]]:
+    """The plain lags, and every column that holds the past, with those that a formula spelt out."""
+    lags = _find_lags(y, x, positions, written_lags)
+    return lags, sorted({*lags, *_find_rescaled(y, x, positions), *written_terms})
+
+
+def _find_lags(
     y: np.ndarray, x: np.ndarray, positions: np.ndarray, known: Mapping[int, int]
 ) -> dict[int, int]:
     """Map each column of ``x`` that equals ``y`` some k steps earlier to the smallest such k."""
@@ -42,7 +54,7 @@ def find_outcome_lags(
     return dict(sorted(lags.items()))
 
 
-def find_outcome_terms(y: np.ndarray, x: np.ndarray, positions: np.ndarray) -> list[int]:
+def _find_rescaled(y: np.ndarray, x: np.ndarray, positions: np.ndarray) -> list[int]:
     """Find the columns of ``x`` whose later change is the outcome's change, or the outcome, scaled.
 
     The first is a lag in other units. The second is the lagged level in a growth regression.
