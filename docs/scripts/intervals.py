@@ -82,18 +82,17 @@ def analytic():
         report(f"lagged outcome, T = {n_periods}", design, methods, 500)
 
 
-def report_tied(side, size, n_periods, strength, methods, n_draws):
+def tied_design(side, size, n_periods, strength):
     design = partial(tied_variances, side=side, size=size, n_periods=n_periods, strength=strength)
     name = f"variances tied to the {side}, groups of {size}, T = {n_periods}, tie {strength}"
-    report(name, design, methods, n_draws)
+    return name, design
 
 
 def variances():
     columns()
+    methods = {"uncorrected": {**KNOWN, "bias_correction": None}, "default": KNOWN}
     for case in TIED:
-        report_tied(
-            *case, {"uncorrected": {**KNOWN, "bias_correction": None}, "default": KNOWN}, 500
-        )
+        report(*tied_design(*case), methods, 500)
 
 
 def bootstrap():
@@ -104,7 +103,7 @@ def bootstrap():
         design = partial(dynamic, n_periods=n_periods)
         report(f"lagged outcome, T = {n_periods}", design, {"bootstrap": BOOTSTRAP}, 200)
     for case in TIED[-2:]:
-        report_tied(*case, {"bootstrap": {**KNOWN, **BOOTSTRAP}}, 200)
+        report(*tied_design(*case), {"bootstrap": {**KNOWN, **BOOTSTRAP}}, 200)
 
 
 def gaps():
@@ -132,6 +131,9 @@ def silence():
         ),
         "AR(1) errors, which should warn": (autocorrelated, {}),
     }
+    for case in TIED[-2:]:
+        name, design = tied_design(*case)
+        cases[f"{name}, which should warn"] = design, KNOWN["structure"]
     for name, (design, structure) in cases.items():
         table = monte_carlo(design, {"fit": partial(fit, structure=structure)}, 200, n_jobs=-1)
         row(name, f"{table.warned.iloc[0]:.1%}")
