@@ -1,5 +1,7 @@
 """Panel regressions with unobserved groups, each moved by its own factors."""
 
+from panelsub.selection.sensitivity import Sensitivity
+
 from . import _old_paths, datasets, exceptions, simulation
 from ._version import __version__
 from .choosing import (
@@ -8,7 +10,6 @@ from .choosing import (
     select_n_groups,
     select_structure,
 )
-from .diagnostics.sensitivity import Sensitivity
 from .estimators.cce.model import CommonCorrelatedEffectsModel
 from .estimators.cce.results import CommonCorrelatedEffectsResults
 from .estimators.classifier_lasso.model import ClassifierLassoModel

@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 
 _MOVED = {
+    "diagnostics.sensitivity": "selection.sensitivity",
     "estimation": "numerics",
     "estimation.inputs": "numerics.structure",
     "estimators.least_squares.selection.outcome": "selection.outcome",

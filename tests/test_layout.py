@@ -18,15 +18,15 @@ LAYERS = [
     "subspace",
     "likelihood",
     "structure",
+    "diagnostics",
     "panel",
     "report",
     "saving",
     "core",
-    "diagnostics",
     "selection",
     "estimators",
 ]
-ARRAYS_ONLY = LAYERS[:5]
+ARRAYS_ONLY = LAYERS[:6]
 
 
 def imported(path):

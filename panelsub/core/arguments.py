@@ -93,3 +93,9 @@ def with_defaults(method: Callable[..., Any], keywords: Mapping[str, Any]) -> di
     parameters = inspect.signature(method).parameters
     check_keywords(method.__name__, list(parameters), keywords)
     return {name: keywords.get(name, item.default) for name, item in parameters.items()}
+
+
+def significance_level(alpha: float) -> float:
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha}.")
+    return alpha

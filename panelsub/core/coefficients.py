@@ -1,45 +1,36 @@
-"""A fit's numbers: the coefficients, their uncertainty, and how well the model fits."""
+"""A fit's coefficients, their uncertainty, and the tests of restrictions on them."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base.wrapper import ResultsWrapper
-
-from panelsub.exceptions import InputError
-from panelsub.inference.origin import holds_constant
-from panelsub.panel import PanelData
-from panelsub.panel.limits import MAX_HORIZON
-from panelsub.report.plots.responses import draw_responses
-
-from .arguments import flag, one_of, whole_number
-from .long_run import (
-    CommonSlopes,
-    Precision,
-    Slopes,
-    adjustment_speeds,
-    long_run_table,
-    response_table,
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
 )
-from .record import Record, arrays_of, slope_name
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from panelsub.panel import PanelData
+
+from .arguments import significance_level
+from .record import Record, slope_name
+from .restrictions import Restrictions, pairwise_contrasts, restrictions_by_term, wald_table
 
 
 class CoefficientResults(ResultsWrapper):
-    """The members that statsmodels' results also have.
+    """The coefficients, their intervals and the tests of them, as statsmodels' results have them.
 
     Table libraries recognise a statsmodels result by its wrapper class, so this is one, but it
-    labels its own numbers and wraps nothing. Every member is a fresh copy. With no factors, each
-    measure of fit equals that of OLS with dummies.
+    labels its own numbers and wraps nothing. Every member is a fresh copy.
     """
 
     __getattribute__ = object.__getattribute__
@@ -217,249 +208,201 @@ class CoefficientResults(ResultsWrapper):
         x1  1.0  1.0
         x2  2.0  2.0
         """
-        half = self._distribution().ppf(1 - _level(alpha) / 2) * self.bse
+        half = self._distribution().ppf(1 - significance_level(alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
-    def long_run_effects(
-        self, alpha: float = 0.05, *, totals: bool = False, average: str = "mean"
-    ) -> pd.DataFrame:
-        r"""Return the effect of a lasting change in each regressor, once the outcome has settled.
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear restrictions one at a time.
 
         Parameters
         ----------
-        alpha : float
-            One minus the confidence level.
-        totals : bool
-            One row for each variable, whatever lags and differences of it the formula has. By
-            default each term has a row, and a variable's lags have one more, such as
-            ``x + lag(x)``. A variable that enters only by its changes is listed as ``diff(x)``.
-        average : {"mean", "median"}
-            After the mean group estimator, how the entities' own effects are combined.
+        r_matrix : str, array_like or tuple
+            Such as ``"x1 = 1, x1 - x2 = 0"``, a matrix R, or ``(R, q)`` for ``R params = q``.
+        cov_p : array_like, optional
+            A covariance of the coefficients to use in place of the fit's.
+        use_t : bool, optional
+            Overrides the fit's choice of distribution.
 
         Returns
         -------
-        DataFrame
-            Columns ``effect``; ``std_err``, ``z`` and ``pvalue`` by the delta method; and ``lower``
-            and ``upper``, which near a unit root may be infinite. ``attrs["adjustment"]`` holds the
-            speed of adjustment, as in :attr:`adjustment`.
-
-        Notes
-        -----
-        Any spelling of the model reduces to :math:`A(L) y = B(L) x + e`, and the effect is
-        :math:`B(1) / A(1)`. The interval holds every :math:`r` for which a t test of
-        :math:`B(1) - r A(1) = 0` does not reject (Fieller, 1954). Where it and the p-value
-        disagree, trust the interval.
+        statsmodels.stats.contrast.ContrastResults
 
         Examples
         --------
         >>> import panelsub as ps
         >>> panel = ps.simulation.dynamic(n_periods=30, rng=0)
         >>> res = ps.PanelSubspaceModel.from_formula(
-        ...     "diff(y) ~ lag(y) + diff(x) + lag(x)", panel.data, "entity", "time", dims=(1, 1, 1)
-        ... ).fit()
-        >>> res.long_run_effects(totals=True)["effect"].round(1).to_dict()
-        {'x': 2.0}
+        ...     panel.formula, panel.data, "entity", "time", dims=(1, 1, 1)).fit()
+        >>> bool(res.t_test("lag(y) = 1").pvalue < 0.01)
+        True
         """
-        return long_run_table(self._data, self._slope_sets(alpha, average), flag(totals, "totals"))
+        if isinstance(cov_p, bool | np.bool_):  # t_test(R, True) also works
+            cov_p, use_t = None, bool(cov_p)
+        return self._restrictions(r_matrix, cov_p).t_test(self.use_t if use_t is None else use_t)
 
-    @property
-    def adjustment(self) -> pd.DataFrame:
-        """The ``speed`` of adjustment and its ``std_err``; no rows in a static model.
-
-        It is A(1), one less the sum of the outcome's lags: with one lag, the share of a gap from
-        the long run that closes in a period.
-        """
-        speeds = adjustment_speeds(self._data, self._slope_sets(0.05, "mean"))
-        return pd.DataFrame.from_dict(speeds, "index", float, ["speed", "std_err"])
-
-    def impulse_response(
+    def wald_test(
         self,
-        term: str,
-        horizon: int = 10,
-        *,
-        lasting: bool = False,
-        alpha: float = 0.05,
-        average: str = "mean",
-    ) -> pd.DataFrame:
-        r"""Return the outcome's path after a variable rises by 1, with the others held fixed.
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear restrictions jointly.
+
+        Under ``cov_type="auto"``, with m restrictions whose covariance has d degrees of freedom,
+        Wald's statistic times (d - m + 1) / (d m) is referred to F(m, d - m + 1), as Pustejovsky
+        and Tipton (2018) propose.
 
         Parameters
         ----------
-        term : str
-            The variable, such as ``"x"``, whatever lags of it the formula has. The outcome's own
-            name gives the response to an error of 1.
-        horizon : int
-            The last period after the change, at most 1,000.
-        lasting : bool
-            Whether the variable stays higher. By default it returns after one period.
-        alpha, average
-            As in :meth:`long_run_effects`.
+        r_matrix : str, array_like or tuple
+            As in :meth:`t_test`.
+        cov_p : array_like, optional
+            A covariance of the coefficients to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions, in place of the one computed.
+        use_f : bool, optional
+            F in place of chi-squared. The default follows ``use_t``.
+        df_constraints : int, optional
+            The number of restrictions, in place of the rank of their covariance.
+        scalar : bool
+            Whether the statistic is a number or a 1 x 1 array, as in statsmodels.
 
         Returns
         -------
-        DataFrame
-            By horizon, and by group if the slopes differ: the ``response``, its ``std_err`` by the
-            delta method, and the limits ``lower`` and ``upper`` for that horizon alone.
+        statsmodels.stats.contrast.ContrastResults
 
-        Notes
+        Warns
         -----
-        The responses are the coefficients of :math:`B(L) / A(L)`, summed if the change lasts. The
-        limits are their extremes over the slopes with
-        :math:`(b - \hat b)' V^{-1} (b - \hat b) \le c^2`, where :math:`c` is the t test's critical
-        value. So those of a lasting change tend to Fieller's interval for the long run.
+        panelsub.exceptions.FragileFitWarning
+            If the covariance has too low a rank for all the restrictions, as with few clusters.
 
         Examples
         --------
         >>> import panelsub as ps
-        >>> res = ps.simulation.dynamic(n_periods=30, rng=0).model(dims=(1, 1, 1)).fit()
-        >>> res.impulse_response("x", 2, lasting=True)["response"].round(1).tolist()
-        [1.0, 1.5, 1.7]
+        >>> panel = ps.simulation.setting1(rng=0)
+        >>> res = ps.PanelSubspaceModel.from_formula(
+        ...     panel.formula, panel.data, "entity", "time", dims=(1, 1, 1), n_factors=3).fit()
+        >>> bool(res.wald_test("x1 = 0, x2 = 0").pvalue < 0.01)
+        True
         """
-        if whole_number(horizon, "horizon", 0) > MAX_HORIZON:
-            raise InputError(
-                f"horizon may be at most {MAX_HORIZON:,}. For the limit, use long_run_effects."
-            )
-        sets = self._slope_sets(alpha, average)
-        return response_table(self._data, sets, term, int(horizon), flag(lasting, "lasting"))
+        if isinstance(cov_p, bool | np.bool_):  # wald_test(R, use_f, scalar) also works
+            cov_p, use_f = None, bool(cov_p)
+        if isinstance(invcov, bool | np.bool_):
+            invcov, scalar = None, bool(invcov)
+        restrictions, use_f = (
+            self._restrictions(r_matrix, cov_p),
+            self.use_t if use_f is None else use_f,
+        )
+        return restrictions.wald_test(use_f, invcov, df_constraints, scalar)
 
-    def plot_impulse_response(
-        self,
-        term: str,
-        horizon: int = 10,
-        ax: Axes | None = None,
-        *,
-        lasting: bool = False,
-        alpha: float = 0.05,
-        average: str = "mean",
-    ) -> Figure:
-        """Plot :meth:`impulse_response`, with its band.
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Test linear restrictions jointly, against the F distribution.
 
         Parameters
         ----------
-        term, horizon, lasting, alpha, average
-            As in :meth:`impulse_response`.
-        ax : Axes, optional
-            Where to draw. The default is a new figure.
+        r_matrix : str, array_like or tuple
+            As in :meth:`t_test`.
+        cov_p, invcov : array_like, optional
+            As in :meth:`wald_test`.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        statsmodels.stats.contrast.ContrastResults
 
         Examples
         --------
         >>> import panelsub as ps
-        >>> res = ps.simulation.dynamic(n_periods=30, rng=0).model(dims=(1, 1, 1)).fit()
-        >>> res.plot_impulse_response("x", lasting=True).axes[0].get_xlabel()
-        'periods since a lasting rise of 1 in x'
+        >>> panel = ps.simulation.setting1(rng=0)
+        >>> res = ps.PanelSubspaceModel.from_formula(
+        ...     panel.formula, panel.data, "entity", "time", dims=(1, 1, 1), n_factors=3).fit()
+        >>> int(res.f_test("x1 = 1, x2 = 2").df_num)
+        2
         """
-        table = self.impulse_response(term, horizon, lasting=lasting, alpha=alpha, average=average)
-        change = f"a {'lasting' if lasting else 'temporary'} rise of 1 in {term}"
-        return draw_responses(table, self._data.equation.explained, change, alpha, ax)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def _precision(self, alpha: float) -> Precision:
-        return Precision(self._degrees, self._distribution, _level(alpha))
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula: that all its coefficients, in all groups, are zero.
 
-    def _slope_sets(self, alpha: float, average: str) -> list[Slopes]:
-        """The slopes that have a long run of their own: everyone's, or each group's."""
-        one_of(average, "average", ["mean", "median"])
-        inference, precision = self._record.inference, self._precision(alpha)
-        groups = np.array([group for _, group in self._record.slopes(self._data.regressors)])
-        return [
-            CommonSlopes(inference, np.flatnonzero(groups == group), group, precision)
-            for group in np.unique(groups).tolist() or [0]
-        ]
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (name, restriction), optional
+            More tests, each as in :meth:`wald_test`.
+        combine_terms : list of str, optional
+            For each, a joint test of the terms whose names contain it.
+        scalar : bool
+            As in :meth:`wald_test`.
 
-    @cached_property
-    def _totals(self) -> dict[str, Any]:
-        """What the measures need of the data, and what is kept when the data are removed."""
-        data = self._data
-        if data.remains is not None:
-            return data.remains
-        observed = data.observed
-        y, resid = data.y[observed], self._record.estimate.resid[observed]
-        weights = np.ones(len(y)) if data.weights is None else data.weights[observed]
-        return {
-            "ssr": float(weights @ resid**2),
-            "tss": float(weights @ (y - np.average(y, weights=weights)) ** 2),
-            "log_weights": float(np.log(weights).sum()),
-        }
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each test.
 
-    @property
-    def ssr(self) -> float:
-        """The sum of squared residuals, weighted if there are weights."""
-        return self._totals["ssr"]
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.InteractiveEffectsModel.from_formula(
+        ...     "sales ~ price + C(year // 10)", ps.datasets.load_cigarettes(), "state", "year",
+        ...     n_factors=0, entity_effects=True).fit()
+        >>> res.wald_test_terms().table["df_constraint"].to_dict()
+        {'C(year // 10)': 3, 'price': 1}
+        """
+        tests = restrictions_by_term(self._data, self._record, skip_single, combine_terms or [])
+        tests += extra_constraints or []
+        results = [self.wald_test(restriction, scalar=scalar) for _, restriction in tests]
+        return wald_table([name for name, _ in tests], results, self.use_t)
 
-    def _by_row(self, cells: np.ndarray, name: str) -> pd.Series:
-        index, entity, period = self._data.rows()
-        return pd.Series(cells[entity, period], index, name=name)
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of a categorical's levels, allowing for the number of tests.
 
-    @property
-    def resid(self) -> Any:
-        """The residual of each row used, under the data's own index; None after ``remove_data``."""
-        if self._data.remains is not None:
-            return None
-        return self._by_row(self._record.estimate.resid, "resid")
+        Parameters
+        ----------
+        term_name : str
+            A term that is a single categorical, such as ``"C(region)"``.
+        method : str or list of str
+            The correction, as in ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+            The level at which the corrected tests reject.
+        factor_labels : list of str, optional
+            Names for the levels.
 
-    @property
-    def fittedvalues(self) -> Any:
-        """The outcome less the residual: regressors, effects and factors together."""
-        if self._data.remains is not None:
-            return None
-        return self._by_row(self._data.y - self._record.estimate.resid, "fittedvalues")
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair, within each group if slopes differ.
 
-    @property
-    def rsquared(self) -> float:
-        """The share of the outcome's variance about its mean that the whole model explains."""
-        total = self._totals["tss"]
-        return float(1 - self.ssr / total) if total else np.nan
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.InteractiveEffectsModel.from_formula(
+        ...     "sales ~ price + C(year // 10)", ps.datasets.load_cigarettes(), "state", "year",
+        ...     n_factors=0, entity_effects=True).fit()
+        >>> len(res.t_test_pairwise("C(year // 10)").result_frame)
+        6
+        """
+        pairs = pairwise_contrasts(self._data, self._record, term_name, factor_labels)
+        matrix, labels = pairs["contrasts"], pairs["contrast_labels"]
+        frame = t_test_multi(self, matrix, method=method, alpha=alpha, contrast_names=labels)
+        return MultiCompResult(result_frame=frame, **pairs)
 
-    @property
-    def rsquared_adj(self) -> float:
-        """``rsquared`` adjusted for every parameter spent, loadings and factors included."""
-        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
-
-    @property
-    def df_model(self) -> int:
-        """The parameters spent, less one if an intercept or additive effects hold a constant."""
-        return self.nobs - self.df_resid - self._has_constant
-
-    @property
-    def scale(self) -> float:
-        """The errors' variance, estimated as ``ssr / df_resid``."""
-        return self.ssr / self.df_resid
-
-    @property
-    def llf(self) -> float:
-        """The normal log-likelihood of the residuals, with factors and loadings as parameters."""
-        with np.errstate(divide="ignore"):
-            log_variance = np.log(2 * np.pi * self.ssr / self.nobs)
-        return float(self._totals["log_weights"] - self.nobs * (log_variance + 1)) / 2
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. It counts slopes, effects, factors and loadings, but not groups."""
-        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with the same parameters as ``aic``."""
-        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
-
-    @property
-    def _has_effects(self) -> bool:
-        return bool(self.model._own_effects)
-
-    @property
-    def _has_constant(self) -> bool:
-        data = self._data
-        if data.remains is not None:
-            return data.remains["has_constant"]
-        if self._has_effects or not data.regressors:
-            return self._has_effects
-        return holds_constant(arrays_of(data))
-
-
-def _level(alpha: float) -> float:
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha}.")
-    return alpha
+    def _restrictions(self, r_matrix: Any, cov_p: Any) -> Restrictions:
+        inference = self._record.inference
+        return Restrictions(r_matrix, self._names, inference, cov_p, self._df_tests, self._freedom)

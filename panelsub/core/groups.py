@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from panelsub._messages import listing
+from panelsub.diagnostics import procedures
+from panelsub.diagnostics.fitted import Fitted, GroupPaths
+from panelsub.diagnostics.procedures import NotValid, Outcome, Settings
+from panelsub.diagnostics.refitted import LeastSquaresRefit
 from panelsub.inference.nuisance import Nuisance
 from panelsub.panel import NewRows, caller_namespace
 from panelsub.panel.covariates import covariate_means
@@ -18,22 +21,26 @@ from panelsub.report.plots.over_time import draw_factors, draw_paths
 from panelsub.report.plots.style import Grouping
 from panelsub.report.plots.world import Certainty, draw_map
 from panelsub.report.summary_classes import SummaryTable
+from panelsub.subspace.weak_factors import Comparison, compare_recorded
 
+from .arguments import Seed
+from .hypothesis import TestResult
 from .membership import GroupExplanation, explain
 from .prediction import grouped_nuisance, predict_rows
-from .record import CHOSEN_STRUCTURE, GroupedRecord, Record
-from .results import Results
+from .record import GroupedRecord, Record, arrays_of
+from .specification import Diagnoses, SpecificationTests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class GroupResults(Results):
+class GroupResults(SpecificationTests):
     """The members that describe who is in which group, and what moves each."""
 
     _record_class: ClassVar[type[Record]] = GroupedRecord
     _record: GroupedRecord
+    _sees_weak_factors = True
 
     @property
     def n_groups(self) -> int:
@@ -49,6 +56,15 @@ class GroupResults(Results):
     def n_factors(self) -> int:
         """The number of factors in a group; the largest, where the groups differ."""
         return max(self._record.structure.ranks)
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """The candidates compared, best first, if any of the structure was chosen from the data.
+
+        If the fit is of a later row, the summary says why.
+        """
+        table = self._record.selection
+        return None if table is None else table.copy()
 
     @property
     def _group_index(self) -> pd.Index:
@@ -204,6 +220,44 @@ class GroupResults(Results):
         ssr = np.bincount(labels, np.einsum("it,it,it->i", weights, resid, resid))
         return ssr, np.sqrt(ssr / np.bincount(labels, weights.sum(axis=1)))
 
+    def test_groups(
+        self,
+        *,
+        n_draws: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that one group is enough.
+
+        The statistic is how far the groups lower the sum of squares. It is compared with what a
+        search for groups gains in panels that have none, but have the same covariances over time.
+        The one group has as many factors as the largest dimension, and any serial correlation. If
+        the groups differ only in their slopes, this is :meth:`test_slope_homogeneity`.
+
+        Parameters
+        ----------
+        n_draws, rng, n_jobs, progress
+            As in :meth:`test_cross_dependence`.
+
+        Returns
+        -------
+        TestResult
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.simulation.setting1(loading_sd=0, rng=0).model(dims=(1, 1, 1)).fit()
+        >>> print(res.test_groups(n_draws=19).pvalue)
+        0.05
+        """
+        settings = self._settings(n_draws, rng, n_jobs, progress)
+        return TestResult._of(
+            "Groups against one group",
+            "all the entities form one group",
+            lambda: self._one_group(settings),
+        )
+
     def plot_paths(self, ax: Panels = None, *, members: bool = False) -> Figure:
         """Plot each group's mean outcome over time.
 
@@ -298,6 +352,53 @@ class GroupResults(Results):
             return Certainty("margin", margins.to_numpy(), 0)
         return None
 
+    def _refit(self) -> LeastSquaresRefit:
+        record = self._record
+        known = record.known_labels is not None
+        return LeastSquaresRefit(record.structure, known, GroupPaths.of(record.estimate))
+
+    def _fitted(self) -> Fitted:
+        return self._refit().as_fitted(arrays_of(self._data))
+
+    def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
+        if not self._slopes_differ:
+            return self._fitted()
+        common = self._refit().with_common_slopes(self._paths_differ)
+        return common(arrays_of(self._data), np.arange(len(self._data.entities)), rng)
+
+    def _defactored(self) -> Comparison | None:
+        record = self._record
+        return compare_recorded(arrays_of(self._data), record.structure, record.estimate)
+
+    @property
+    def _paths_differ(self) -> bool:
+        """Whether the groups have factors or time effects of their own."""
+        structure = self._record.structure
+        return max(structure.dims) > 0 or structure.effects.group_time
+
+    def _one_group(self, settings: Settings) -> Outcome:
+        if not self._paths_differ and self._record.structure.effects.group_slopes:
+            return self._equal_slopes(settings)
+        if self.n_groups == 1 or not self._paths_differ:
+            raise NotValid("The fit has one group. Fit two or more, and test those.")
+        known = self._record.known_labels is not None
+        outcome = procedures.one_group(self._fitted(), self._record.structure, known, settings)
+        if not self._slopes_differ:
+            return outcome
+        try:
+            return procedures.either(outcome, self._equal_slopes(settings))
+        except NotValid:
+            return outcome
+
+    def _diagnoses(self) -> Diagnoses:
+        rows = super()._diagnoses()
+        if self.n_groups == 1:
+            return rows
+        if not self._paths_differ:
+            rows.pop("slope homogeneity", None)  # The test of the groups is that very test.
+        groups = ("test_groups", "one group is not enough", "one group may do")
+        return {"factors": rows["factors"], "groups": groups, **rows}
+
     def _predict(self, rows: NewRows) -> pd.Series:
         return predict_rows(self._data, self._record, rows)
 
@@ -327,34 +428,6 @@ class GroupResults(Results):
             "Dimensions": describe_dims(self.dims),
             "Effects": describe_effects(self._record.structure),
         }
-
-    def _describe_structure(self) -> str:
-        """The groups, factors and effects, as the object of a sentence."""
-        structure, ranks = self._record.structure, set(self._record.structure.ranks)
-        parts = []
-        if self.n_groups > 1:
-            source = "estimated" if self._record.known_labels is None else "given"
-            own = " with slopes of their own" if structure.effects.group_slopes else ""
-            parts.append(f"{self.n_groups} {source} groups{own}")
-        if ranks != {0}:
-            counts = listing(structure.ranks if len(ranks) > 1 else ranks, 20)
-            noun = "factor" if ranks == {1} else "factors"
-            parts.append(f"{counts} {noun}" + " by group" * (self.n_groups > 1))
-        if structure.ranks != structure.dims and self.n_groups > 1:
-            parts.append(f"membership by subspaces of dimension {listing(structure.dims, 20)}")
-        effects = structure.effects
-        parts += ["entity effects"] * effects.entity
-        by_group = effects.group_time and self.n_groups > 1
-        parts += ["time effects" + " by group" * by_group] * effects.over_time
-        parts = parts or ["no factors or effects"]
-        return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-
-    def _choice_sentences(self, was_chosen: bool) -> list[str]:
-        if not was_chosen:
-            return []
-        allowed = CHOSEN_STRUCTURE in self._record.inference.allows_for
-        given = "" if allowed else ", and the intervals take it as given"
-        return [f"That structure was chosen by the likelihood of held-out entities{given}."]
 
     def _model_rows(self) -> dict[str, str]:
         return {label: str(value) for label, value in self._model_facts().items()}

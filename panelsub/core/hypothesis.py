@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from panelsub._running import one_thread
+from panelsub.diagnostics.procedures import NotValid, Outcome
 from panelsub.exceptions import InputError
 from panelsub.report.plots.null_draws import draw_null_distribution
 
@@ -61,16 +64,13 @@ class TestResult(ContrastResults):
         return cls(name, null, np.nan, np.nan, reason)
 
     @classmethod
-    def _resampled(
-        cls, name: str, null: str, statistic: float, draws: np.ndarray, method: str
-    ) -> TestResult:
-        """Large values reject. The sample counts as a draw, and NaN marks a failed one."""
-        draws = draws[~np.isnan(draws)]
-        if not len(draws) or np.isnan(statistic):
-            return cls._invalid(name, null, "The model could not be fitted under the null.")
-        as_large = np.count_nonzero(draws >= statistic - 1e-9 * abs(statistic))
-        pvalue = (1 + as_large) / (1 + len(draws))
-        return cls(name, null, statistic, pvalue, f"{method}, {len(draws)} draws", draws)
+    def _of(cls, name: str, null: str, procedure: Callable[[], Outcome]) -> TestResult:
+        try:
+            with one_thread():
+                found = procedure()
+        except NotValid as reason:
+            return cls._invalid(name, null, str(reason))
+        return cls(name, null, found.statistic, found.pvalue, found.method, found.draws)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Plot a histogram of ``draws``, with a line at ``statistic``.

@@ -1,4 +1,4 @@
-"""Sentences that say how a fit searched and how its intervals were made, read from its record."""
+"""Sentences on a fit's structure, its search and its intervals, read from its record."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from panelsub._messages import listing
 from panelsub._thresholds import CONVINCING_RECURRENCES
 
 from . import record
-from .record import Inference
+from .record import GroupedRecord, Inference
 
 _NAMED = {
     "nonrobust": "Standard errors assume independent errors of one variance.",
@@ -47,6 +48,36 @@ _ADDED = {
         "out."
     ),
 }
+
+
+def structure_phrase(fit: GroupedRecord) -> str:
+    """The groups, factors and effects, as the object of a sentence."""
+    structure, ranks = fit.structure, set(fit.structure.ranks)
+    parts = []
+    if structure.n_groups > 1:
+        source = "estimated" if fit.known_labels is None else "given"
+        own = " with slopes of their own" if structure.effects.group_slopes else ""
+        parts.append(f"{structure.n_groups} {source} groups{own}")
+    if ranks != {0}:
+        counts = listing(structure.ranks if len(ranks) > 1 else ranks, 20)
+        noun = "factor" if ranks == {1} else "factors"
+        parts.append(f"{counts} {noun}" + " by group" * (structure.n_groups > 1))
+    if structure.ranks != structure.dims and structure.n_groups > 1:
+        parts.append(f"membership by subspaces of dimension {listing(structure.dims, 20)}")
+    effects = structure.effects
+    parts += ["entity effects"] * effects.entity
+    by_group = effects.group_time and structure.n_groups > 1
+    parts += ["time effects" + " by group" * by_group] * effects.over_time
+    parts = parts or ["no factors or effects"]
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def choice_sentences(fit: GroupedRecord) -> list[str]:
+    if fit.selection is None:
+        return []
+    allowed = record.CHOSEN_STRUCTURE in fit.inference.allows_for
+    given = "" if allowed else ", and the intervals take it as given"
+    return [f"That structure was chosen by the likelihood of held-out entities{given}."]
 
 
 def covariance_sentences(inference: Inference) -> list[str]:

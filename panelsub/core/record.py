@@ -83,6 +83,7 @@ class GroupedRecord(Record):
     estimate: GroupedEstimate
     structure: Structure
     known_labels: pd.Index | None = None  # the user's label for each group, if they gave groups
+    selection: pd.DataFrame | None = None
 
     def slopes(self, regressors: list[str]) -> list[tuple[str, int]]:
         return _slopes(regressors, self.structure)

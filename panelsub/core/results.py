@@ -12,23 +12,35 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from panelsub._messages import Caution, listing
+from panelsub._messages import Caution
 from panelsub._running import one_thread
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
 from panelsub.panel import NewRows, Removed
+from panelsub.panel.limits import MAX_HORIZON
 from panelsub.report.plots.canvas import Panels
 from panelsub.report.plots.residuals import draw_residuals
+from panelsub.report.plots.responses import draw_responses
 from panelsub.report.plots.style import Grouping
 from panelsub.saving import registry
 
+from .arguments import flag, one_of, significance_level, whole_number
 from .influence import EntityInfluence, Shares, entity_influence, influence_cautions
+from .long_run import (
+    CommonSlopes,
+    Precision,
+    Slopes,
+    adjustment_speeds,
+    long_run_table,
+    response_table,
+)
 from .prediction import prediction_variance
 from .record import GroupedRecord, Record
 from .summaries import SummaryResults
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -134,38 +146,154 @@ class Results(SummaryResults):
             row_labels=predicted.index if row_labels is None else row_labels,
         )
 
-    @property
-    def observed_loadings(self) -> pd.DataFrame | None:
-        """Each entity's slopes on its trends and on the observed factors; None without any.
+    def long_run_effects(
+        self, alpha: float = 0.05, *, totals: bool = False, average: str = "mean"
+    ) -> pd.DataFrame:
+        r"""Return the effect of a lasting change in each regressor, once the outcome has settled.
 
-        Time is counted in steps from the first period used. Time effects, factors and period
-        averages hold none of these series, so a trend that all share is in every entity's slope.
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        totals : bool
+            One row for each variable, whatever lags and differences of it the formula has. By
+            default each term has a row, and a variable's lags have one more, such as
+            ``x + lag(x)``. A variable that enters only by its changes is listed as ``diff(x)``.
+        average : {"mean", "median"}
+            After the mean group estimator, how the entities' own effects are combined.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``effect``; ``std_err``, ``z`` and ``pvalue`` by the delta method; and ``lower``
+            and ``upper``, which near a unit root may be infinite. ``attrs["adjustment"]`` holds the
+            speed of adjustment, as in :attr:`adjustment`.
+
+        Notes
+        -----
+        Any spelling of the model reduces to :math:`A(L) y = B(L) x + e`, and the effect is
+        :math:`B(1) / A(1)`. The interval holds every :math:`r` for which a t test of
+        :math:`B(1) - r A(1) = 0` does not reject (Fieller, 1954). Where it and the p-value
+        disagree, trust the interval.
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> panel = ps.simulation.dynamic(n_periods=30, rng=0)
+        >>> res = ps.PanelSubspaceModel.from_formula(
+        ...     "diff(y) ~ lag(y) + diff(x) + lag(x)", panel.data, "entity", "time", dims=(1, 1, 1)
+        ... ).fit()
+        >>> res.long_run_effects(totals=True)["effect"].round(1).to_dict()
+        {'x': 2.0}
         """
-        slopes, paths = self._path_slopes(), self._data.paths
-        if slopes is None or paths is None:
-            return None
-        return pd.DataFrame(slopes.copy(), self._data.entities.copy(), paths.columns.copy())
+        return long_run_table(self._data, self._slope_sets(alpha, average), flag(totals, "totals"))
 
-    def _path_slopes(self) -> np.ndarray | None:
-        return getattr(self._record.estimate, "path_slopes", None)
+    @property
+    def adjustment(self) -> pd.DataFrame:
+        """The ``speed`` of adjustment and its ``std_err``; no rows in a static model.
 
-    def _path_facts(self) -> dict[str, str]:
-        """The row that ``summary`` and ``compare`` have for them."""
-        paths = self._data.paths
-        return {} if paths is None else {"Entity slopes on": listing(paths.columns, 3)}
+        It is A(1), one less the sum of the outcome's lags: with one lag, the share of a gap from
+        the long run that closes in a period.
+        """
+        speeds = adjustment_speeds(self._data, self._slope_sets(0.05, "mean"))
+        return pd.DataFrame.from_dict(speeds, "index", float, ["speed", "std_err"])
 
-    def _path_notes(self) -> list[str]:
-        if (slopes := self.observed_loadings) is None:
-            return []
-        parts = [f"{s.mean():.3g} ({s.std():.2g}) on {name}" for name, s in slopes.items()]
+    def impulse_response(
+        self,
+        term: str,
+        horizon: int = 10,
+        *,
+        lasting: bool = False,
+        alpha: float = 0.05,
+        average: str = "mean",
+    ) -> pd.DataFrame:
+        r"""Return the outcome's path after a variable rises by 1, with the others held fixed.
+
+        Parameters
+        ----------
+        term : str
+            The variable, such as ``"x"``, whatever lags of it the formula has. The outcome's own
+            name gives the response to an error of 1.
+        horizon : int
+            The last period after the change, at most 1,000.
+        lasting : bool
+            Whether the variable stays higher. By default it returns after one period.
+        alpha, average
+            As in :meth:`long_run_effects`.
+
+        Returns
+        -------
+        DataFrame
+            By horizon, and by group if the slopes differ: the ``response``, its ``std_err`` by the
+            delta method, and the limits ``lower`` and ``upper`` for that horizon alone.
+
+        Notes
+        -----
+        The responses are the coefficients of :math:`B(L) / A(L)`, summed if the change lasts. The
+        limits are their extremes over the slopes with
+        :math:`(b - \hat b)' V^{-1} (b - \hat b) \le c^2`, where :math:`c` is the t test's critical
+        value. So those of a lasting change tend to Fieller's interval for the long run.
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.simulation.dynamic(n_periods=30, rng=0).model(dims=(1, 1, 1)).fit()
+        >>> res.impulse_response("x", 2, lasting=True)["response"].round(1).tolist()
+        [1.0, 1.5, 1.7]
+        """
+        if whole_number(horizon, "horizon", 0) > MAX_HORIZON:
+            raise InputError(
+                f"horizon may be at most {MAX_HORIZON:,}. For the limit, use long_run_effects."
+            )
+        sets = self._slope_sets(alpha, average)
+        return response_table(self._data, sets, term, int(horizon), flag(lasting, "lasting"))
+
+    def plot_impulse_response(
+        self,
+        term: str,
+        horizon: int = 10,
+        ax: Axes | None = None,
+        *,
+        lasting: bool = False,
+        alpha: float = 0.05,
+        average: str = "mean",
+    ) -> Figure:
+        """Plot :meth:`impulse_response`, with its band.
+
+        Parameters
+        ----------
+        term, horizon, lasting, alpha, average
+            As in :meth:`impulse_response`.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.simulation.dynamic(n_periods=30, rng=0).model(dims=(1, 1, 1)).fit()
+        >>> res.plot_impulse_response("x", lasting=True).axes[0].get_xlabel()
+        'periods since a lasting rise of 1 in x'
+        """
+        table = self.impulse_response(term, horizon, lasting=lasting, alpha=alpha, average=average)
+        change = f"a {'lasting' if lasting else 'temporary'} rise of 1 in {term}"
+        return draw_responses(table, self._data.equation.explained, change, alpha, ax)
+
+    def _precision(self, alpha: float) -> Precision:
+        return Precision(self._degrees, self._distribution, significance_level(alpha))
+
+    def _slope_sets(self, alpha: float, average: str) -> list[Slopes]:
+        """The slopes that have a long run of their own: everyone's, or each group's."""
+        one_of(average, "average", ["mean", "median"])
+        inference, precision = self._record.inference, self._precision(alpha)
+        groups = np.array([group for _, group in self._record.slopes(self._data.regressors)])
         return [
-            f"The entities' own slopes have a mean (and standard deviation) of {listing(parts)}; "
-            "see .observed_loadings."
+            CommonSlopes(inference, np.flatnonzero(groups == group), group, precision)
+            for group in np.unique(groups).tolist() or [0]
         ]
-
-    def _path_sentences(self) -> list[str]:
-        paths = self._data.paths
-        return [] if paths is None else [f"Each entity has its own slope on {listing(paths, 8)}."]
 
     def get_influence(self) -> EntityInfluence:
         """Measure how much each entity matters to the fit.

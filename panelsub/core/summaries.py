@@ -1,7 +1,8 @@
-"""What results say of themselves: the summaries, and their column in a comparison."""
+"""What results say of themselves: how well they fit, their summaries, and their table column."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,18 +13,23 @@ from statsmodels.iolib.summary import Summary
 
 from panelsub._messages import listing
 from panelsub.exceptions import InputError
+from panelsub.inference.origin import holds_constant
 from panelsub.report import cells
 from panelsub.report.columns import Column, estimates_table, fit_facts
 from panelsub.report.footnotes import footnotes
 from panelsub.report.summary import as_frames, describe_sample, sample_rows, summarize
 from panelsub.report.summary_classes import SummaryTable
 
+from .coefficients import CoefficientResults
 from .methods import covariance_sentences
-from .restrictions import RestrictionResults
+from .record import arrays_of
 
 
-class SummaryResults(RestrictionResults):
-    """An estimator's results extend the private methods that supply the rows, tables and notes."""
+class SummaryResults(CoefficientResults):
+    """The measures of fit, which without factors are those of OLS with dummies, and the summaries.
+
+    An estimator's results extend the private methods that supply the rows, tables and notes.
+    """
 
     @property
     def converged(self) -> bool:
@@ -44,6 +50,110 @@ class SummaryResults(RestrictionResults):
     def set_aside(self) -> pd.Index:
         """The entities left out because they have too few periods for the model."""
         return self._record.set_aside.copy()
+
+    @cached_property
+    def _totals(self) -> dict[str, Any]:
+        """What the measures need of the data, and what is kept when the data are removed."""
+        data = self._data
+        if data.remains is not None:
+            return data.remains
+        observed = data.observed
+        y, resid = data.y[observed], self._record.estimate.resid[observed]
+        weights = np.ones(len(y)) if data.weights is None else data.weights[observed]
+        return {
+            "ssr": float(weights @ resid**2),
+            "tss": float(weights @ (y - np.average(y, weights=weights)) ** 2),
+            "log_weights": float(np.log(weights).sum()),
+        }
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squared residuals, weighted if there are weights."""
+        return self._totals["ssr"]
+
+    def _by_row(self, cells: np.ndarray, name: str) -> pd.Series:
+        index, entity, period = self._data.rows()
+        return pd.Series(cells[entity, period], index, name=name)
+
+    @property
+    def resid(self) -> Any:
+        """The residual of each row used, under the data's own index; None after ``remove_data``."""
+        if self._data.remains is not None:
+            return None
+        return self._by_row(self._record.estimate.resid, "resid")
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The outcome less the residual: regressors, effects and factors together."""
+        if self._data.remains is not None:
+            return None
+        return self._by_row(self._data.y - self._record.estimate.resid, "fittedvalues")
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variance about its mean that the whole model explains."""
+        total = self._totals["tss"]
+        return float(1 - self.ssr / total) if total else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """``rsquared`` adjusted for every parameter spent, loadings and factors included."""
+        return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
+
+    @property
+    def df_model(self) -> int:
+        """The parameters spent, less one if an intercept or additive effects hold a constant."""
+        return self.nobs - self.df_resid - self._has_constant
+
+    @property
+    def scale(self) -> float:
+        """The errors' variance, estimated as ``ssr / df_resid``."""
+        return self.ssr / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood of the residuals, with factors and loadings as parameters."""
+        with np.errstate(divide="ignore"):
+            log_variance = np.log(2 * np.pi * self.ssr / self.nobs)
+        return float(self._totals["log_weights"] - self.nobs * (log_variance + 1)) / 2
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts slopes, effects, factors and loadings, but not groups."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the same parameters as ``aic``."""
+        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
+
+    @property
+    def _has_effects(self) -> bool:
+        return bool(self.model._own_effects)
+
+    @property
+    def _has_constant(self) -> bool:
+        data = self._data
+        if data.remains is not None:
+            return data.remains["has_constant"]
+        if self._has_effects or not data.regressors:
+            return self._has_effects
+        return holds_constant(arrays_of(data))
+
+    @property
+    def observed_loadings(self) -> pd.DataFrame | None:
+        """Each entity's slopes on its trends and on the observed factors; None without any.
+
+        Time is counted in steps from the first period used. Time effects, factors and period
+        averages hold none of these series, so a trend that all share is in every entity's slope.
+        """
+        slopes, paths = self._path_slopes(), self._data.paths
+        if slopes is None or paths is None:
+            return None
+        return pd.DataFrame(slopes.copy(), self._data.entities.copy(), paths.columns.copy())
+
+    def _path_slopes(self) -> np.ndarray | None:
+        return getattr(self._record.estimate, "path_slopes", None)
 
     def summary(
         self,
@@ -217,6 +327,24 @@ class SummaryResults(RestrictionResults):
 
     def _extra_tables(self) -> list[SummaryTable]:
         return []
+
+    def _path_facts(self) -> dict[str, str]:
+        """The row that ``summary`` and ``compare`` have for them."""
+        paths = self._data.paths
+        return {} if paths is None else {"Entity slopes on": listing(paths.columns, 3)}
+
+    def _path_notes(self) -> list[str]:
+        if (slopes := self.observed_loadings) is None:
+            return []
+        parts = [f"{s.mean():.3g} ({s.std():.2g}) on {name}" for name, s in slopes.items()]
+        return [
+            f"The entities' own slopes have a mean (and standard deviation) of {listing(parts)}; "
+            "see .observed_loadings."
+        ]
+
+    def _path_sentences(self) -> list[str]:
+        paths = self._data.paths
+        return [] if paths is None else [f"Each entity has its own slope on {listing(paths, 8)}."]
 
     def _notes(self) -> list[str]:
         notes = [*self._method_notes(), *self._record.notes]

@@ -10,9 +10,8 @@ from itertools import islice
 import numpy as np
 from scipy import stats
 
-from panelsub._running import Runner, one_thread
+from panelsub._running import Runner
 from panelsub._thresholds import ENOUGH_EXCEEDANCES
-from panelsub.core.hypothesis import TestResult
 from panelsub.inference.resampling import repeat
 from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.numerics.structure import Structure
@@ -48,6 +47,13 @@ class Outcome:
     method: str
     draws: np.ndarray | None = None
 
+    @classmethod
+    def of_draws(cls, values: np.ndarray, method: str, two_sided: bool = False) -> Outcome:
+        """The first value is the sample's. It counts as a draw, so the p-value is never 0."""
+        draws = values[1:][~np.isnan(values[1:])]
+        pvalue = _count_extreme(values, two_sided) / (1 + len(draws))
+        return cls(values[0], pvalue, f"{method}, {len(draws)} draws", draws)
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -80,7 +86,6 @@ class Settings:
         method: str,
         two_sided: bool = False,
     ) -> Outcome:
-        """The sample counts as one more draw, so the p-value is never 0."""
         if np.isnan(statistic):
             raise NotValid(_TOO_SHORT)
         wave = 2 * ENOUGH_EXCEEDANCES if self.stops_early else self.n_draws
@@ -90,11 +95,9 @@ class Settings:
             values = np.append(values, drawn)
             if _count_extreme(values, two_sided) > ENOUGH_EXCEEDANCES:
                 break
-        draws = values[1:][~np.isnan(values[1:])]
-        if 2 * len(draws) < len(values) - 1:
+        if 2 * np.isnan(values[1:]).sum() > len(values) - 1:
             raise NotValid("Most of the panels simulated under the null could not be fitted.")
-        pvalue = _count_extreme(values, two_sided) / (1 + len(draws))
-        return Outcome(statistic, pvalue, f"{method}, {len(draws)} draws", draws)
+        return Outcome.of_draws(values, method, two_sided)
 
 
 def _count_extreme(values: np.ndarray, two_sided: bool) -> int:
@@ -102,15 +105,6 @@ def _count_extreme(values: np.ndarray, two_sided: bool) -> int:
     if two_sided:
         values = np.abs(values - np.nanmean(values))
     return int(np.count_nonzero(values >= values[0] - 1e-9 * abs(values[0])))
-
-
-def run(name: str, null: str, procedure: Callable[[], Outcome]) -> TestResult:
-    try:
-        with one_thread():
-            outcome = procedure()
-    except NotValid as reason:
-        return TestResult._invalid(name, null, str(reason))
-    return TestResult(name, null, outcome.statistic, outcome.pvalue, outcome.method, outcome.draws)
 
 
 def cross_dependence(fitted: Fitted, method: str, settings: Settings) -> Outcome:

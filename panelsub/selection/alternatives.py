@@ -13,7 +13,6 @@ from panelsub._running import Runner
 from panelsub._thresholds import PLAUSIBLE
 from panelsub.core.model import PanelModel
 from panelsub.core.record import arrays_of
-from panelsub.diagnostics.sensitivity import Alternative, ComparesStructures
 from panelsub.numerics.structure import Effects
 from panelsub.panel import PanelData
 from panelsub.saving.registry import ESTIMATORS
@@ -21,6 +20,7 @@ from panelsub.structure.rivals import structure_name
 from panelsub.subspace.engine.identification import find_redundancy
 
 from .automatic import choose, lacks_level
+from .sensitivity import Alternative, ComparesStructures
 from .specification import Specification, identified_problem
 
 _FACTORS_SHOWN = 3

@@ -11,9 +11,9 @@ import pandas as pd
 from panelsub.core.arguments import one_of
 from panelsub.core.long_run import OwnSlopes, Slopes
 from panelsub.core.record import Record, arrays_of
+from panelsub.core.specification import SpecificationTests
 from panelsub.diagnostics.fitted import Fitted
-from panelsub.diagnostics.placebo import PlaceboTest, Statistic
-from panelsub.diagnostics.weak_factors import WeakFactorTest
+from panelsub.diagnostics.placebo import Statistic
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.long_run import EntityAverage
@@ -103,7 +103,7 @@ class _Significance:
         return np.sqrt(wald_statistic(slopes, parts.T @ parts))
 
 
-class CommonCorrelatedEffectsResults(PlaceboTest, WeakFactorTest):
+class CommonCorrelatedEffectsResults(SpecificationTests):
     """A fitted :class:`CommonCorrelatedEffectsModel`.
 
     After the mean group method, residuals and predictions use each entity's own slopes.

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelsub.core.groups import GroupResults
 from panelsub.core.new_entities import classify
 from panelsub.core.record import GroupedRecord, arrays_of
 from panelsub.diagnostics.fitted import Fitted
-from panelsub.diagnostics.placebo import PlaceboTest, Statistic
-from panelsub.diagnostics.specification import GroupTests
-from panelsub.diagnostics.weak_factors import WeakFactorTest
+from panelsub.diagnostics.placebo import Statistic
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
 from panelsub.numerics.panel import Panel
@@ -26,7 +25,6 @@ from .uncertainty import Significance, as_linear
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LassoRecord(GroupedRecord):
     penalty: float | None
-    selection: pd.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +52,7 @@ class Ungrouped:
         )
 
 
-class ClassifierLassoResults(PlaceboTest, WeakFactorTest, GroupTests):
+class ClassifierLassoResults(GroupResults):
     """A fitted :class:`ClassifierLassoModel`.
 
     ``params`` holds each group's post-Lasso slopes. Any factors are the same in every group. The
@@ -72,6 +70,7 @@ class ClassifierLassoResults(PlaceboTest, WeakFactorTest, GroupTests):
 
     _record_class = LassoRecord
     _record: LassoRecord
+    _sees_weak_factors = False
 
     @property
     def group_params(self) -> pd.DataFrame:
@@ -83,12 +82,6 @@ class ClassifierLassoResults(PlaceboTest, WeakFactorTest, GroupTests):
     def penalty(self) -> float | None:
         """The constant c in the penalty c var(y) T^(-1/3); None with one group."""
         return self._record.penalty
-
-    @property
-    def selection(self) -> pd.DataFrame | None:
-        """The candidates, best first, if the number of groups or the penalty was chosen."""
-        table = self._record.selection
-        return None if table is None else table.copy()
 
     def classify(self, data: Any) -> pd.Series:
         """Put each entity in the group whose slopes fit it best, without refitting.
@@ -128,14 +121,14 @@ class ClassifierLassoResults(PlaceboTest, WeakFactorTest, GroupTests):
     def _slopes_differ(self) -> bool:
         return self.n_groups > 1
 
-    def _refit(self, own_slopes: bool) -> Fitted:
+    def _ungrouped(self, own_slopes: bool) -> Fitted:
         return Ungrouped(self._record.estimate.factors[0], own_slopes)(arrays_of(self._data))
 
     def _fitted(self) -> Fitted:
-        return self._refit(self._slopes_differ)
+        return self._ungrouped(self._slopes_differ)
 
     def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted:
-        return self._refit(False)
+        return self._ungrouped(False)
 
     def _linear_fit(self) -> LinearFit:
         panel = arrays_of(self._data)

@@ -1,6 +1,8 @@
-"""What ``methods_text`` says of a least-squares fit, read from its record."""
+"""What the summary and ``methods_text`` say of a least-squares fit, read from its record."""
 
 from __future__ import annotations
+
+import numpy as np
 
 from .record import LeastSquaresRecord
 
@@ -38,3 +40,53 @@ def correction_sentence(record: LeastSquaresRecord, has_lagged_outcome: bool) ->
     if inference.bias_correction == "bootstrap":
         sentence += f", and for what those miss by a wild {inference.bias_label}"
     return f"{sentence}."
+
+
+def guard_slopes(record: LeastSquaresRecord) -> dict[str, np.ndarray]:
+    guard = record.guard
+    if guard is None or guard.comparison is None:
+        return {}
+    return {
+        "unguarded": guard.unguarded,
+        "defactored": guard.unguarded + guard.comparison.shift,
+    }
+
+
+def guard_sentences(record: LeastSquaresRecord) -> list[str]:
+    guard = record.guard
+    if guard is None:
+        return []
+    found = guard.comparison
+    if found is None:
+        cause = "have no clear factors, or too little variation beside them"
+        if record.weak_factors is not None:
+            cause = "vary too little beside their factors, so a bias from those would remain"
+        return [f"The guard against weak factors changed nothing: the regressors {cause}."]
+    moved = (
+        f"move {found.weight:.0%} of the way to those (James and Stein 1961)"
+        if found.weight
+        else "stay at least squares"
+    )
+    return [
+        f"To guard against weak factors, the slopes are compared with those that remove "
+        f"{found.n_factors} factor(s) of the regressors (Hausman 1978; "
+        f"p = {found.pvalue:.2g}), and {moved}. The standard errors allow for a bias too small "
+        "to detect."
+    ]
+
+
+def debiased_sentence(record: LeastSquaresRecord) -> str:
+    where = " in each group" * (record.structure.n_groups > 1)
+    return (
+        "The slopes are debiased by the method of Armstrong, Weidner and Zeleneev, with at "
+        f"most {max(record.structure.ranks)} factor(s){where}. The intervals leave out "
+        "the bound on the bias that weak factors can still cause."
+    )
+
+
+def weak_factor_notes(record: LeastSquaresRecord) -> list[str]:
+    if record.bias_bounds is not None:
+        return [f"{debiased_sentence(record)} See .bias_bounds()."]
+    legend = "The two estimates are in the columns unguarded and defactored."
+    sentences = [*guard_sentences(record), *[legend] * bool(guard_slopes(record))]
+    return [" ".join(sentences)] if sentences else []

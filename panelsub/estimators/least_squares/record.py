@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from panelsub.core.methods import search_sentence
 from panelsub.core.record import GroupedRecord
@@ -28,7 +27,6 @@ class LeastSquaresRecord(GroupedRecord):
     ssr: float
     distances: np.ndarray  # (N, k), weighted squared distances from the subspaces
     theorem4_cov: np.ndarray | None = None  # None in files of format version 1
-    selection: pd.DataFrame | None = None
     penalty: dict[str, float] | None = None
     penalty_path: np.ndarray | None = None
     weak_factors: Comparison | None = None  # the test, if the fit ran it on the whole panel

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from panelsub._running import one_thread
 from panelsub.core.arguments import Seed, generator
+from panelsub.core.groups import GroupResults
 from panelsub.core.hypothesis import TestResult
+from panelsub.core.methods import choice_sentences, structure_phrase
 from panelsub.core.new_entities import classify
 from panelsub.core.record import arrays_of
-from panelsub.diagnostics.placebo import PlaceboTest, Statistic
+from panelsub.core.restrictions import wald_result
+from panelsub.diagnostics.placebo import Statistic
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
@@ -26,21 +28,30 @@ from panelsub.report.plots.loadings import draw_loadings
 from panelsub.report.plots.membership import draw_membership
 from panelsub.selection.plots import draw_structures
 from panelsub.subspace.covariance import heteroskedastic
+from panelsub.subspace.weak_factors import Comparison
 
 from .influence import linear_fit
-from .methods import correction_sentence, estimator_name, search_sentences
+from .methods import (
+    correction_sentence,
+    debiased_sentence,
+    estimator_name,
+    guard_sentences,
+    guard_slopes,
+    search_sentences,
+    weak_factor_notes,
+)
 from .null_fits import PlaceboStatistic, equal_slopes, linearised
 from .objective_plot import draw_objective
 from .pooled import Subspace, group_subspaces, loadings_when_pooled
 from .record import LeastSquaresRecord
-from .weak_factor_results import WeakFactorResults
+from .weak_factors import bounds_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class PanelResults(PlaceboTest, WeakFactorResults):
+class PanelResults(GroupResults):
     """A fitted panel model.
 
     Members follow statsmodels' names and carry pandas labels. ``params`` is corrected for bias;
@@ -100,12 +111,6 @@ class PanelResults(PlaceboTest, WeakFactorResults):
         return table.rename_axis("solution").copy()
 
     @property
-    def selection(self) -> pd.DataFrame | None:
-        """The structures compared, best first, if the structure was chosen from the data."""
-        table = self._record.selection
-        return None if table is None else table.copy()
-
-    @property
     def penalty(self) -> dict[str, Any] | None:
         """After ``fit_regularized``: ``alpha``, ``gamma``, and the ``path`` of strengths tried."""
         record = self._record
@@ -113,6 +118,42 @@ class PanelResults(PlaceboTest, WeakFactorResults):
             return None
         path = pd.DataFrame(record.penalty_path, columns=["alpha", "nonzero", "bic"])
         return {**record.penalty, "path": path.astype({"nonzero": int})}
+
+    def bias_bounds(self, alpha: float = 0.05) -> pd.DataFrame:
+        r"""After ``fit(method="debiased")``, the worst bias that weak factors can leave.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``term`` and each number of ``weak_factors`` in a group, from 0 to the
+            number fitted. It has the ``estimate``, its ``std_err``, the ``bound`` on its bias, and
+            the interval widened by that bound (``lower``, ``upper``).
+
+        Notes
+        -----
+        With at most :math:`R_w` weak factors, the bias is at most :math:`2 R_w s_1(U) s_1(A)` in
+        large samples (Armstrong, Weidner and Zeleneev, arXiv:2210.06639). Here :math:`U` holds the
+        residuals, :math:`A` the slope's weights, and :math:`s_1` is the largest singular value.
+        With groups, their bounds are summed.
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.InteractiveEffectsModel.from_formula(
+        ...     "np.log(sales) ~ np.log(price/cpi)", ps.datasets.load_cigarettes(), "state", "year",
+        ...     n_factors=1, entity_effects=True, time_effects=True).fit("debiased", "cluster")
+        >>> res.bias_bounds()["bound"].round(3).tolist()
+        [0.0, 0.288]
+        """
+        bounds = self._record.bias_bounds
+        if bounds is None:
+            raise InputError("Only the debiased estimator has bounds. Use fit(method='debiased').")
+        return bounds_table(self.params, self.bse, self.conf_int(alpha), bounds)
 
     def classify(self, data: Any) -> pd.Series:
         """Put each entity in the group whose subspace is nearest, without refitting.
@@ -221,7 +262,7 @@ class PanelResults(PlaceboTest, WeakFactorResults):
             with one_thread():
                 found = equal_slopes(arrays_of(self._data), self._record, generator(rng))
             statistic, count, pvalue = found
-            wald = self._wald_result(statistic, count)
+            wald = wald_result(statistic, count, self._df_tests if self.use_t else None, True)
             method = "Wald, on the groups found under the null"
             if np.isnan(pvalue):
                 method = "Too few of those groups have variation in the regressors."
@@ -229,19 +270,6 @@ class PanelResults(PlaceboTest, WeakFactorResults):
         # Programs read the degrees of freedom under statsmodels' names.
         test.__dict__ = {**vars(wald), **vars(test)}
         return test
-
-    def _wald_result(self, statistic: float, count: int) -> ContrastResults:
-        if self.use_t:
-            return ContrastResults(
-                F=statistic / max(count, 1), df_denom=self._df_tests, df_num=count
-            )
-        return ContrastResults(
-            chi2=statistic,
-            statistic=statistic,
-            df_denom=count,
-            distribution="chi2",
-            distargs=(count,),
-        )
 
     def _nuisance(self) -> Nuisance:
         nuisance, paths = super()._nuisance(), self._data.paths
@@ -253,6 +281,10 @@ class PanelResults(PlaceboTest, WeakFactorResults):
     @property
     def _is_pooled(self) -> bool:
         return super()._is_pooled and self._data.paths is None
+
+    def _defactored(self) -> Comparison | None:
+        # The fit's own test knows the user's clusters, and needs no data.
+        return self._record.weak_factors or super()._defactored()
 
     def _linear_fit(self) -> LinearFit:
         return linear_fit(arrays_of(self._data), self._record)
@@ -399,7 +431,9 @@ class PanelResults(PlaceboTest, WeakFactorResults):
         }
 
     def _extra_columns(self) -> dict[str, pd.Series]:
-        columns = {"uncorrected": self.params_uncorrected, **self._guard_columns()}
+        columns = {"uncorrected": self.params_uncorrected}
+        for name, values in guard_slopes(self._record).items():
+            columns[name] = self._by_slope(values, name)
         if self.cov_type == "auto":
             columns["HC1 err"] = self.bse_asymptotic
         return columns
@@ -407,26 +441,26 @@ class PanelResults(PlaceboTest, WeakFactorResults):
     def _estimator_sentences(self) -> list[str]:
         record = self._record
         return [
-            f"The estimator is {estimator_name(record)}, with {self._describe_structure()}.",
+            f"The estimator is {estimator_name(record)}, with {structure_phrase(record)}.",
             *self._path_sentences(),
-            *self._choice_sentences(record.selection is not None),
+            *choice_sentences(record),
             *search_sentences(record),
         ]
 
     def _bias_sentence(self) -> str:
         if self._record.bias_bounds is not None:
-            return self._debiased_sentence()
+            return debiased_sentence(self._record)
         if self.bias_correction in ("analytic", "bootstrap") and self.bias.abs().max() > 0:
             correction = correction_sentence(self._record, bool(self._data.outcome_terms))
         else:
             correction = super()._bias_sentence()
-        return " ".join([correction, *self._guard_sentences()])
+        return " ".join([correction, *guard_sentences(self._record)])
 
     def _method_notes(self) -> list[str]:
         notes = [
             *super()._method_notes(),
             *self._path_notes(),
-            *self._weak_factor_notes(),
+            *weak_factor_notes(self._record),
             self._record.describe_search(),
         ]
         if self._data.regressors and self.bias_correction:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from panelsub._messages import Caution
 from panelsub._thresholds import GUARDED_SHARE, TESTED_SHARE, WARNING_LEVEL
@@ -116,3 +117,24 @@ def _entity_clusters(case: Assessment) -> np.ndarray | None:
     """Each entity's cluster, unless those named cut across entities."""
     nested = [cells for cells in case.clusters if is_nested(cells, axis=1)]
     return nested[0].max(axis=1) if nested else None
+
+
+def bounds_table(
+    params: pd.Series, bse: pd.Series, limits: pd.DataFrame, bounds: np.ndarray
+) -> pd.DataFrame:
+    """The debiased intervals, widened by the bound for each number of weak factors."""
+    levels = [params.index, range(len(bounds))]
+    columns = {
+        "estimate": params,
+        "std_err": bse,
+        "lower": limits[0],
+        "upper": limits[1],
+    }
+    table = pd.DataFrame(
+        {name: np.repeat(values.to_numpy(), len(bounds)) for name, values in columns.items()},
+        pd.MultiIndex.from_product(levels, names=["term", "weak_factors"]),
+    )
+    table.insert(2, "bound", np.where(table["estimate"].isna(), np.nan, bounds.T.ravel()))
+    return table.assign(
+        lower=table["lower"] - table["bound"], upper=table["upper"] + table["bound"]
+    )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from panelsub.core.methods import search_sentence
 from panelsub.core.record import GroupedRecord
@@ -44,7 +43,6 @@ class MixtureRecord(GroupedRecord):
     vector: np.ndarray
     scaling: Scaling
     history: History
-    selection: pd.DataFrame | None = None
 
     def describe_search(self) -> str:
         shortfalls = self.search.shortfalls

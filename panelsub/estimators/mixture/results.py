@@ -10,11 +10,14 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from panelsub._messages import listing
+from panelsub.core.groups import GroupResults
 from panelsub.core.hypothesis import TestResult
+from panelsub.core.methods import choice_sentences, structure_phrase
 from panelsub.core.new_entities import numbered_groups, panel_of
 from panelsub.core.record import arrays_of
-from panelsub.diagnostics.placebo import PlaceboTest, Statistic
-from panelsub.diagnostics.refitted import StructureTests
+from panelsub.diagnostics.fitted import Fitted
+from panelsub.diagnostics.placebo import Statistic
+from panelsub.diagnostics.procedures import NotValid
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.likelihood.kernel.likelihood import group_probabilities
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
 _PROCESS_NAMES = {"white": "white", "ar1": "AR(1)", "ma1": "MA(1)"}
 
 
-class PanelMixtureResults(StructureTests, PlaceboTest):
+class PanelMixtureResults(GroupResults):
     """A fitted :class:`PanelMixtureModel`.
 
     ``groups`` holds each entity's likeliest group. ``loadings`` are expected values given the
@@ -125,15 +128,6 @@ class PanelMixtureResults(StructureTests, PlaceboTest):
         table = pd.DataFrame({"shortfall": search.shortfalls, "count": search.counts})
         slopes = pd.DataFrame(search.params, columns=self._data.regressors)
         return pd.concat([table, slopes], axis=1).rename_axis("solution").copy()
-
-    @property
-    def selection(self) -> pd.DataFrame | None:
-        """The structures compared, best first, if the structure was chosen from the data.
-
-        The fit may be of a later row, in which case the summary says why.
-        """
-        table = self._record.selection
-        return None if table is None else table.copy()
 
     def test_exogeneity(self) -> TestResult:
         """Test that the regressors, other than the outcome's past, are strictly exogenous.
@@ -253,6 +247,13 @@ class PanelMixtureResults(StructureTests, PlaceboTest):
             )
         return draw_structures(self._record.selection, ax)
 
+    def _fitted(self) -> Fitted:
+        rows = np.arange(len(self._data.entities))
+        fitted = self._refit()(arrays_of(self._data), rows, np.random.default_rng(0))
+        if fitted is None:
+            raise NotValid("The tests fit this structure by least squares, and that failed.")
+        return fitted
+
     def _linear_fit(self) -> LinearFit:
         return linear_fit(arrays_of(self._data), self._record)
 
@@ -267,8 +268,8 @@ class PanelMixtureResults(StructureTests, PlaceboTest):
         chosen = ", a process chosen from the data" if record.errors_chosen else ""
         return [
             f"The estimator is the maximum likelihood of {kind} whose random loadings depend on "
-            f"the regressors (Chamberlain 1982; Bai 2024), with {self._describe_structure()}.",
-            *self._choice_sentences(record.selection is not None),
+            f"the regressors (Chamberlain 1982; Bai 2024), with {structure_phrase(record)}.",
+            *choice_sentences(record),
             f"The errors are {self._describe_errors()}{chosen}, with a variance for each period.",
         ]
 

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from panelsub._messages import listing
 from panelsub._thresholds import BOOTSTRAP_DRAWS
-from panelsub.core.arguments import Seed, generator, one_of, read_runner, whole_number
-from panelsub.core.groups import GroupResults
-from panelsub.core.hypothesis import TestResult
-from panelsub.core.record import arrays_of
-from panelsub.core.results import Results
+from panelsub.diagnostics import procedures
+from panelsub.diagnostics.additive import AdditiveEffects
+from panelsub.diagnostics.fitted import Fitted
+from panelsub.diagnostics.placebo import Statistic, placebo
+from panelsub.diagnostics.procedures import NotValid, Outcome, Settings
 from panelsub.exceptions import InputError
+from panelsub.panel import PanelData
+from panelsub.subspace.weak_factors import Comparison
 
-from . import procedures
-from .additive import AdditiveEffects
-from .fitted import Fitted
-from .procedures import NotValid, Outcome, Settings
+from .arguments import Seed, generator, one_of, read_runner, whole_number
+from .hypothesis import TestResult
+from .record import arrays_of
+from .results import Results
 
 # Each row of diagnose(): its test, and the conclusions if that rejects and if it does not.
 Diagnoses = dict[str, tuple[str, str, str]]
 
 _ROWS: Diagnoses = {
     "factors": ("test_factors", "additive effects are not enough", "additive effects may do"),
-    "groups": ("test_groups", "one group is not enough", "one group may do"),
     "cross dependence": (
         "test_cross_dependence",
         "entities' errors move together",
@@ -41,21 +44,18 @@ _ROWS: Diagnoses = {
         "slopes differ between entities",
         "no sign that slopes differ",
     ),
+    "weak factors": (
+        "test_weak_factors",
+        "a missed factor biases least squares",
+        "no sign of a weak factor",
+    ),
 }
 
 
 class SpecificationTests(Results):
-    """Results join these tests by defining ``_fitted``, and the two hooks after it if needed."""
+    """A subclass defines ``_fitted`` and ``_placebo_statistic``, and other hooks if needed."""
 
-    def _fitted(self) -> Fitted:
-        raise NotImplementedError
-
-    def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
-        return self._fitted()
-
-    @property
-    def _slopes_differ(self) -> bool:
-        return len(self._record.estimate.params) > 1
+    _sees_weak_factors: ClassVar[bool] = False
 
     def test_cross_dependence(
         self,
@@ -104,7 +104,7 @@ class SpecificationTests(Results):
         """
         method = one_of(method, "method", ["auto", "cd", "cdw", "cd*", "lm"])
         settings = self._settings(n_draws, rng, n_jobs, progress)
-        return procedures.run(
+        return TestResult._of(
             "Cross-section dependence",
             "the errors are independent across entities",
             lambda: procedures.cross_dependence(self._fitted(), method, settings),
@@ -142,7 +142,7 @@ class SpecificationTests(Results):
         True
         """
         settings = self._settings(n_draws, rng, n_jobs, progress)
-        return procedures.run(
+        return TestResult._of(
             "Serial correlation",
             "the errors are uncorrelated over time",
             lambda: procedures.serial_correlation(self._fitted(), settings),
@@ -180,7 +180,7 @@ class SpecificationTests(Results):
         'all the entities have the same slopes'
         """
         settings = self._settings(n_draws, rng, n_jobs, progress)
-        return procedures.run(
+        return TestResult._of(
             "Slope homogeneity",
             "all the entities have the same slopes",
             lambda: self._equal_slopes(settings),
@@ -218,10 +218,108 @@ class SpecificationTests(Results):
         """
         settings = self._settings(n_draws, rng, n_jobs, progress)
         additive = AdditiveEffects(self._slopes_differ)
-        return procedures.run(
+        return TestResult._of(
             "Factors against additive effects",
             "entity and time effects leave errors that are independent across entities",
             lambda: procedures.additive_effects(additive(arrays_of(self._data)), settings),
+        )
+
+    def test_weak_factors(
+        self,
+        *,
+        n_draws: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> TestResult:
+        r"""Test that no factor which the regressors share with the outcome was missed.
+
+        A factor that is too faint to find in the outcome still biases a slope whose regressor
+        feels it strongly. The test finds the regressors' own factors, gives every entity a loading
+        on them, and asks whether the least-squares slopes move.
+
+        Parameters
+        ----------
+        n_draws, rng, n_jobs, progress
+            Accepted as in the other tests. This one draws nothing.
+
+        Returns
+        -------
+        TestResult
+            If the regressors have no clear factors, nothing moves and ``pvalue`` is 1. The test
+            cannot see a factor that is weak in them too, or that is all but the whole of them.
+            After CCE or C-Lasso it is not valid, and ``pvalue`` is NaN.
+
+        Notes
+        -----
+        This is Hausman's (1978) test. With :math:`d` the move of the slopes, :math:`h_g` the
+        influence of cluster :math:`g` on it, and :math:`c` the change in the analytic correction
+        for bias, :math:`d' (\sum_g h_g h_g' + c c')^{-1} d` is compared with :math:`\chi^2`. It
+        also rejects if the slope differs between a regressor's common and own movements.
+
+        Examples
+        --------
+        >>> import numpy as np, panelsub as ps
+        >>> rng = np.random.default_rng(0)
+        >>> common = rng.normal(size=(100, 1)) * rng.normal(size=20)
+        >>> x = common + rng.normal(size=(100, 20))
+        >>> y = x + 0.2 * common + rng.normal(size=(100, 20))
+        >>> res = ps.InteractiveEffectsModel(y, x[..., None], n_factors=0).fit()
+        >>> bool(res.test_weak_factors().pvalue < 0.01)
+        True
+        """
+        self._settings(n_draws, rng, n_jobs, progress)
+        null = "no factor of the regressors biases the least-squares slopes"
+        return TestResult._of("Weak factors", null, self._weak_factors)
+
+    def test_placebo(
+        self,
+        term: str | Sequence[str],
+        n_draws: int = 199,
+        *,
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> TestResult:
+        """Test that a regressor has no effect, by giving its whole paths to other entities.
+
+        Each draw shuffles the paths and fits the model again, groups included. The p-value is the
+        share of fits in which the regressor looks at least as significant as it does in the data.
+        On a balanced panel it is exact, whatever the errors, if the paths were as good as randomly
+        assigned. It cannot tell an effect from a regressor that merely follows the outcome.
+
+        Parameters
+        ----------
+        term : str or list of str
+            A regressor, or a categorical term with all its dummies. List several, such as
+            ``["law", "lag(law)"]``, to move them together and test them jointly.
+        n_draws : int
+            The number of shuffles.
+        rng, n_jobs, progress
+            As in ``fit``.
+
+        Returns
+        -------
+        TestResult
+            The statistic is the size of the clustered t ratio or, for several coefficients, the
+            root of Wald's statistic. ``plot()`` shows it among the placebos.
+
+        Examples
+        --------
+        >>> import panelsub as ps
+        >>> res = ps.InteractiveEffectsModel.from_formula(
+        ...     "np.log(sales) ~ np.log(price/cpi)", ps.datasets.load_cigarettes(), "state", "year",
+        ...     n_factors=1, entity_effects=True, time_effects=True).fit()
+        >>> float(res.test_placebo("np.log(price/cpi)", n_draws=19).pvalue)
+        0.05
+        """
+        columns, panel = _tested_columns(self._data, term), arrays_of(self._data)
+        n_draws, runner = whole_number(n_draws, "n_draws", 1), read_runner(n_jobs, progress)
+        names = listing(self._data.regressors[a] for a in columns)
+        name, null = f"Placebo test of {names}", f"{names} has no effect on {self._data.outcome}"
+        statistic_for, draw = self._placebo_statistic, generator(rng)
+        return TestResult._of(
+            name, null, lambda: placebo(panel, columns, statistic_for, n_draws, draw, runner)
         )
 
     def diagnose(
@@ -275,19 +373,52 @@ class SpecificationTests(Results):
         table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "pvalue", "conclusion"])
         return table.rename_axis("test")
 
+    def _fitted(self) -> Fitted:
+        raise NotImplementedError
+
+    def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
+        return self._fitted()
+
+    @property
+    def _slopes_differ(self) -> bool:
+        return len(self._record.estimate.params) > 1
+
+    def _defactored(self) -> Comparison | None:
+        """If ``_sees_weak_factors``. None if the regressors have no factors to remove."""
+        raise NotImplementedError
+
+    def _placebo_statistic(self, columns: np.ndarray, rng: np.random.Generator) -> Statistic:
+        """It must not favour the real paths, as starting from the real fit's groups would."""
+        raise NotImplementedError
+
     def _diagnoses(self) -> Diagnoses:
         """The rows of ``diagnose``, to which a subclass may add its own.
 
         Each test is called with ``n_draws``, ``rng``, ``n_jobs`` and ``progress``.
         """
         rows = dict(_ROWS)
-        del rows["groups"]
         if not self._data.regressors:
             del rows["slope homogeneity"]
+        if not (self._data.regressors and self._sees_weak_factors):
+            del rows["weak factors"]
         return rows
 
     def _equal_slopes(self, settings: Settings) -> Outcome:
         return procedures.slope_homogeneity(self._fitted_with_common_slopes(settings.rng), settings)
+
+    def _weak_factors(self) -> Outcome:
+        if not self._data.regressors:
+            raise NotValid("The model has no regressors.")
+        if not self._sees_weak_factors:
+            raise NotValid(
+                "The test compares two least-squares estimates, so it says nothing of this "
+                "estimator's slopes. Run it on an InteractiveEffectsModel of the same regression."
+            )
+        found = self._defactored()
+        if found is None:
+            return Outcome(0.0, 1.0, "the regressors have no clear factor left to remove")
+        method = f"Hausman, chi-squared({found.df}), {found.n_factors} factor(s) of the regressors"
+        return Outcome(found.statistic, found.pvalue, method)
 
     def _settings(self, n_draws: Any, rng: Any, n_jobs: Any, progress: Any) -> Settings:
         awkward = [self._data.regressors[column] for column in self._data.transformed_lags]
@@ -300,71 +431,22 @@ class SpecificationTests(Results):
         )
 
 
-class GroupTests(SpecificationTests, GroupResults):
-    """The specification tests, and one for the groups."""
-
-    def test_groups(
-        self,
-        *,
-        n_draws: int | None = None,
-        rng: Seed = 0,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> TestResult:
-        """Test that one group is enough.
-
-        The statistic is how far the groups lower the sum of squares. It is compared with what a
-        search for groups gains in panels that have none, but have the same covariances over time.
-        The one group has as many factors as the largest dimension, and any serial correlation. If
-        the groups differ only in their slopes, this is :meth:`test_slope_homogeneity`.
-
-        Parameters
-        ----------
-        n_draws, rng, n_jobs, progress
-            As in :meth:`test_cross_dependence`.
-
-        Returns
-        -------
-        TestResult
-
-        Examples
-        --------
-        >>> import panelsub as ps
-        >>> res = ps.simulation.setting1(loading_sd=0, rng=0).model(dims=(1, 1, 1)).fit()
-        >>> print(res.test_groups(n_draws=19).pvalue)
-        0.05
-        """
-        settings = self._settings(n_draws, rng, n_jobs, progress)
-        return procedures.run(
-            "Groups against one group",
-            "all the entities form one group",
-            lambda: self._one_group(settings),
+def _tested_columns(data: PanelData, term: Any) -> np.ndarray:
+    columns = []
+    for wanted in term if isinstance(term, list | tuple) and term else [term]:
+        # patsy spaces a name in its own way.
+        squeezed = str(wanted).replace(" ", "")
+        names = [name.replace(" ", "") for name in data.regressors]
+        found = [a for a, name in enumerate(names) if name == squeezed]
+        found = found or [a for a, name in enumerate(names) if name.startswith(f"{squeezed}[")]
+        if not found:
+            raise InputError(
+                f"There is no regressor {wanted!r}. Choose from {listing(data.regressors, 12)}."
+            )
+        columns += found
+    for column in set(columns) & set(data.outcome_terms):
+        raise InputError(
+            f"{data.regressors[column]} is the outcome's own past, which cannot be given to "
+            "another entity. Test another regressor."
         )
-
-    @property
-    def _paths_differ(self) -> bool:
-        """Whether the groups have factors or time effects of their own."""
-        structure = self._record.structure
-        return max(structure.dims) > 0 or structure.effects.group_time
-
-    def _one_group(self, settings: Settings) -> Outcome:
-        if not self._paths_differ and self._record.structure.effects.group_slopes:
-            return self._equal_slopes(settings)
-        if self.n_groups == 1 or not self._paths_differ:
-            raise NotValid("The fit has one group. Fit two or more, and test those.")
-        known = self._record.known_labels is not None
-        outcome = procedures.one_group(self._fitted(), self._record.structure, known, settings)
-        if not self._slopes_differ:
-            return outcome
-        try:
-            return procedures.either(outcome, self._equal_slopes(settings))
-        except NotValid:
-            return outcome
-
-    def _diagnoses(self) -> Diagnoses:
-        rows = super()._diagnoses()
-        if self.n_groups == 1:
-            return rows
-        if not self._paths_differ:
-            rows.pop("slope homogeneity", None)  # The test of the groups is that very test.
-        return {"factors": rows["factors"], "groups": _ROWS["groups"], **rows}
+    return np.unique(columns)
