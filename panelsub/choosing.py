@@ -16,13 +16,13 @@ from panelsub.estimators.least_squares.base import LeastSquaresModel
 from panelsub.estimators.least_squares.models import InteractiveEffectsModel, PanelSubspaceModel
 from panelsub.exceptions import InputError, SelectionWarning, StructureError
 from panelsub.numerics.estimate import GroupedEstimate
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 from panelsub.panel import PanelData, caller_namespace
 from panelsub.selection.automatic import CRITERIA, choose
 from panelsub.selection.outcome import Selection
 from panelsub.selection.specification import check_capacity, identified_problem
 from panelsub.structure import factor_counts, low_rank
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.estimate import in_user_units
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search import fitting

@@ -13,6 +13,7 @@ from panelsub.exceptions import CrossDependenceWarning, FewClustersWarning
 from panelsub.inference.contrasts import LoneDirections
 from panelsub.inference.half_samples import Refit, resample, sampled_rows
 from panelsub.inference.linear import Clustered, LinearFit
+from panelsub.inference.resampling import Draws
 from panelsub.inference.sandwich import cross_dependence_pvalues
 from panelsub.inference.selection_bias import selection_bias
 from panelsub.numerics.estimate import GroupedEstimate
@@ -64,6 +65,21 @@ def honest_inference(
         allows_for=(SERIAL_CORRELATION, *[ESTIMATED_GROUPS] * regrouped),
         freedom=found.freedom,
         lone=found.lone,
+    )
+
+
+def with_bootstrap(inference: Inference, draws: Draws, regrouped: bool) -> Inference:
+    """Use the covariance of the slopes over resampled entities (Kapetanios 2008).
+
+    ``regrouped`` says that each draw estimated the groups again.
+    """
+    return replace(
+        inference,
+        cov=draws.covariance(),
+        cov_type="bootstrap",
+        cov_label=f"bootstrap ({len(draws.params)} draws)",
+        draws={"entities": draws.params},
+        allows_for=(SERIAL_CORRELATION, *[ESTIMATED_GROUPS] * regrouped),
     )
 
 

@@ -1,13 +1,8 @@
-"""Sentences on a fit's structure, its search and its intervals, read from its record."""
+"""Sentences on a fit's structure and its intervals, read from its record."""
 
 from __future__ import annotations
 
-from typing import Protocol
-
-import numpy as np
-
 from panelsub._messages import listing
-from panelsub._thresholds import CONVINCING_RECURRENCES
 
 from . import record
 from .record import GroupedRecord, Inference
@@ -99,32 +94,3 @@ def covariance_sentences(inference: Inference) -> list[str]:
             "contrast."
         )
     return sentences
-
-
-class Search(Protocol):
-    """What any search from many starts keeps of its distinct optima, best first."""
-
-    @property
-    def counts(self) -> np.ndarray: ...
-    @property
-    def n_starts(self) -> int: ...
-    @property
-    def settled(self) -> bool: ...
-    @property
-    def searched_entities(self) -> int: ...
-
-
-def search_sentence(search: Search, n_entities: int, optimum: str, runner_up: str | None) -> str:
-    """``optimum`` is "minimum" or "maximum", and ``runner_up`` describes the next best, if any."""
-    if search.n_starts == 1:
-        return "Search: one start."
-    times = "once" if search.counts[0] == 1 else f"{search.counts[0]} times"
-    text = f"Search: {search.n_starts} starts reached the best {optimum} {times}"
-    if runner_up is not None:
-        text += f"; the next best {runner_up} (see .solutions)"
-    if search.searched_entities < n_entities:
-        text += f". They ran on a subsample of {search.searched_entities} entities"
-    if not search.settled and search.counts[0] < CONVINCING_RECURRENCES:
-        better = "lower" if optimum == "minimum" else "higher"
-        text += f". A {better} {optimum} may exist: raise n_starts, or compare another rng"
-    return text + "."

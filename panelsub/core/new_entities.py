@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from panelsub.exceptions import DataError
-from panelsub.numerics.distances import squared_distances
-from panelsub.numerics.entity_basis import unit_rows
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Structure
@@ -45,19 +43,16 @@ def numbered_groups(labels: np.ndarray, entities: pd.Index) -> pd.Series:
 
 def nearest_subspaces(panel: Panel, structure: Structure, estimate: GroupedEstimate) -> np.ndarray:
     """The group whose slopes and factors leave each entity the least; -1 if too few periods."""
-    weights = panel.root_weights**2 * panel.observed
-    own = unit_rows(panel.own_paths(structure.effects.entity))
-    distances = np.empty((structure.n_groups, len(weights)))
+    own = panel.own_paths(structure.effects.entity)
+    distances = np.empty((structure.n_groups, len(panel.y)))
     for j, dim in enumerate(structure.dims):
         net = panel.y - np.tensordot(estimate.params[j % len(estimate.params)], panel.x, 1)
-        counted = weights * estimate.determined[j]
-        distances[j] = squared_distances(
-            np.nan_to_num(net) - estimate.time_effects[j],
-            counted,
-            np.vstack([own, estimate.factors[j, :, :dim].T]),
-        )
+        counted = panel.observed & estimate.determined[j]
+        basis = panel.paths_basis([*own, *estimate.factors[j, :, :dim].T], counted)
+        resid = basis.residuals(panel.root_weights * np.nan_to_num(net - estimate.time_effects[j]))
+        distances[j] = (resid**2).sum(axis=1)
         # A group that would fit the entity exactly, for want of periods, says nothing about it.
-        distances[j, (counted > 0).sum(axis=1) <= dim + len(own)] = np.inf
+        distances[j, counted.sum(axis=1) <= dim + len(own)] = np.inf
     enough = panel.observed.sum(axis=1) > max(structure.dims) + len(own)
     return np.where(enough & np.isfinite(distances).any(axis=0), distances.argmin(axis=0), -1)
 

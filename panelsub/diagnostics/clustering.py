@@ -13,7 +13,11 @@ from functools import partial
 import numpy as np
 
 from panelsub.numerics.entity_basis import EntityBasis, unit_rows
-from panelsub.numerics.linalg import leading_directions, transpose
+from panelsub.numerics.linalg import leading_directions
+from panelsub.numerics.panel import Panel
+from panelsub.numerics.structure import Effects
+from panelsub.subspace.engine.descent import lowest, solver_for
+from panelsub.subspace.engine.problem import prepare
 
 from .weighting import row_shrinkage
 
@@ -37,34 +41,33 @@ class Gain:
         count = min(sum(self.dims) + n_groups + 1, *rows.shape)
         strengths, directions = leading_directions(rows.T, count)
         points, total = rows @ directions.T, np.vdot(rows, rows)
-        if self.known is None:
-            members = self._seeds(len(points), rng)
-            for _ in range(_SWEEPS):
-                distances = self._distances(points, members)
-                members = distances.argmin(axis=1)[:, None] == np.arange(n_groups)[:, None]
-        else:
-            members = self.known == np.arange(n_groups)[None, :, None]
-        grouped = (self._distances(points, members) * members).sum(axis=(1, 2)).min()
+        grouped = self._lowest_ssr(points, rng)
         floor = 1e-12 * total + 1e-300
         one = max(total - strengths[:depth].sum(), floor)
         return float(np.log(one / max(total - strengths.sum() + grouped, floor)))
+
+    def _lowest_ssr(self, points: np.ndarray, rng: np.random.Generator) -> float:
+        """Of a few starts of k-subspaces, with the same effort in the data as in every draw."""
+        problem = prepare(
+            Panel(points, np.zeros((0, *points.shape))), Effects(group_time=self.affine)
+        )
+        solver = solver_for(problem)
+        if self.known is not None:
+            batch = solver.start(self.known[None], self.dims, np.zeros((1, 1, 0)))
+        else:
+            batch = solver.blank(
+                np.zeros((_STARTS, len(points)), dtype=int), self.dims, np.zeros(0)
+            )
+            batch = solver.fit(batch, shares=self._seeds(len(points), rng) * 1.0)
+            for _ in range(_SWEEPS):
+                batch = solver.fit(batch._replace(labels=lowest(batch.distances)[0]))
+        return float(batch.ssr.min()) * problem.y_scale**2
 
     def _seeds(self, n_entities: int, rng: np.random.Generator) -> np.ndarray:
         """For each start and group, just enough random entities to span its subspace."""
         ranks = rng.random((_STARTS, len(self.dims), n_entities))
         needed = np.minimum(np.array(self.dims) + self.affine, n_entities - 1)
         return ranks < np.sort(ranks, axis=2)[:, range(len(needed)), needed, None]
-
-    def _distances(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Of every point from the subspace fitted to each of ``(S, k, N)`` sets of members."""
-        width = points.shape[1]
-        pairs = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
-        sizes = np.maximum(members.sum(axis=2, keepdims=True), 1)
-        centres = (members @ points / sizes * self.affine)[..., None]
-        moments = (members @ pairs / sizes).reshape(*members.shape[:2], width, width)
-        axes = np.linalg.eigh(moments - centres @ transpose(centres))[1]
-        normals = axes * (np.arange(width) < width - np.array(self.dims)[:, None, None])
-        return ((transpose(normals) @ (points.T - centres)) ** 2).sum(axis=2)
 
 
 class OneGroup:

@@ -8,8 +8,8 @@ import numpy as np
 
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.problem import coefficients
 from panelsub.subspace.search.fitting import refit
 
@@ -35,8 +35,8 @@ class LeastSquaresRefit:
         effects = replace(structure.effects, group_slopes=False)
         start = replace(start, params=start.params[start.labels].mean(axis=0, keepdims=True))
         if not paths_differ:
-            # Without their slopes nothing tells the groups apart.
-            structure = replace(structure, dims=(0,))
+            # Without their slopes nothing tells the groups apart: this is Bai's (2009) model.
+            structure = replace(structure, dims=structure.dims[:1])
             start = GroupPaths(
                 start.params, 0 * start.labels, start.factors[:1], start.time_effects[:1]
             )

@@ -97,17 +97,14 @@ class Draws:
             )
         return rows
 
+    @property
+    def agreement(self) -> np.ndarray:
+        """The share of the draws that keep each entity in its group."""
+        return self.agreed / np.where(self.judged, self.judged, np.nan)
+
     def covariance(self) -> np.ndarray:
         deviations = self.succeeded - self.succeeded.mean(axis=0)
         return deviations.T @ deviations / (len(deviations) - 1)
-
-
-def agreement(schemes: list[Draws]) -> np.ndarray | None:
-    """The share of all these draws that keep each entity in its group; None without any."""
-    if not schemes:
-        return None
-    judged = np.sum([draws.judged for draws in schemes], axis=0)
-    return np.sum([draws.agreed for draws in schemes], axis=0) / np.where(judged, judged, np.nan)
 
 
 def bootstrap(

@@ -11,9 +11,10 @@ from panelsub._running import Runner
 from panelsub._thresholds import ENTITIES_FOR_A_VARIANCE, UNCHANGING_SHARE
 from panelsub.exceptions import StructureError
 from panelsub.inference.origin import holds_constant
+from panelsub.numerics.labels import canonical_order
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.search import fitting as least_squares
 
@@ -21,7 +22,7 @@ from .history import History, crowded_combinations, learn_history
 from .kernel.maximise import Maximum, maximise
 from .kernel.parameters import Form
 from .kernel.sample import Sample
-from .scaling import Scaling, canonical_order, lags_in_levels, learn_scaling, sample_of
+from .scaling import Scaling, lags_in_levels, learn_scaling, sample_of
 from .search.error_choice import choose_errors, has_degenerate_group
 from .search.multistart import SEARCH_TOL, Maxima, fewest_starts, search, search_other_process
 from .search.outliers import without_outlier_group
@@ -81,7 +82,7 @@ def fit(
     effects, n_lags = structure.effects, len(lags_in_levels(panel))
     scaling = learn_scaling(panel, effects)
     _refuse_exact_fit(panel, scaling.scales[0], 1.0)
-    order = canonical_order(scaling.of(panel))
+    order = _lined_up(scaling.of(panel))
     panel, known = panel.take_entities(order), None if known is None else known[order]
     dims, labels, slopes, deviation = _least_squares(
         scaling.of(panel), structure, known, controls, runner
@@ -152,6 +153,13 @@ def fit(
         )
         best = choose_errors(sample, maxima.best, serial, by_group)
     return Fit(panel, order, scaling, history, sample, best, maxima, len(rows), sound is not None)
+
+
+def _lined_up(scaled: Panel) -> np.ndarray:
+    """Entities with like gaps come together, so that a block needs few and small inverses."""
+    observed = scaled.observed
+    gaps = observed.sum(axis=1), *np.packbits(observed, axis=1).T[::-1]
+    return canonical_order([*scaled.x, scaled.y], scaled.entity_weights, first=gaps)
 
 
 def _least_squares(

@@ -195,15 +195,3 @@ def sample_of(scaled: Panel, history: History, known: np.ndarray | None = None) 
         np.copyto(x, row_means(x, observed)[..., None], where=~observed)
     y = np.where(observed, scaled.y, 0.0)
     return Sample(y, x, precision, weights / weights.mean(), *history.of(scaled), known)
-
-
-def canonical_order(scaled: Panel) -> np.ndarray:
-    """An order of the entities that follows from their canonical data.
-
-    Entities with like gaps come together, so that a block of them needs few and small inverses.
-    """
-    observed = scaled.observed
-    mixing = np.sqrt(np.arange(2, observed.shape[1] + 2))
-    keys = [np.nansum(values * mixing, axis=1) for values in (*scaled.x, scaled.y)]
-    gaps = *np.packbits(observed, axis=1).T, observed.sum(axis=1)
-    return np.lexsort((scaled.entity_weights, *keys, *gaps))

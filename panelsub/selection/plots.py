@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from panelsub.exceptions import InputError
 from panelsub.report.plots import canvas, style
 from panelsub.structure.factor_counts import CRITERIA
 
@@ -17,6 +18,16 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 15
 _SCORE = "criterion (lower is better)"
+
+
+def draw_choice(table: pd.DataFrame | None, ax: Axes | None) -> Figure:
+    """A fit's ``selection``, which is None if its structure was given."""
+    if table is None:
+        raise InputError(
+            'The structure was given, so nothing was selected. Leave part of it "auto", or call '
+            "select_structure(...).plot()."
+        )
+    return draw_structures(table, ax)
 
 
 def draw_structures(table: pd.DataFrame, ax: canvas.Panels) -> Figure:

@@ -47,11 +47,7 @@ def canonical(problem: Problem) -> tuple[Problem, np.ndarray]:
         y_scale=1.0,
         dynamics=Dynamics(dynamics.terms[:, :1], dynamics.nonlinear),
     )
-    squares = (plain.values**2).sum(axis=1)
-    # Entities of one size are told apart by their shape over time.
-    shapes = (plain.values * np.cos(np.arange(problem.n_periods))[:, None]).sum(axis=1)
-    order = np.lexsort([plain.entity_weights, *shapes, *squares[::-1]])
-    return plain.subsample(order), order
+    return plain.subsample(plain.order), plain.order
 
 
 def _on_grid(array: np.ndarray) -> np.ndarray:

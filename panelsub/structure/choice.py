@@ -18,10 +18,10 @@ from panelsub._thresholds import (
     SCORED_CELLS,
     SCORED_ENTITIES,
 )
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 from panelsub.subspace.bias import AnalyticBias, default_bias_lags
 from panelsub.subspace.engine.batch import Batch
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.descent import converge, solver_for
 from panelsub.subspace.engine.problem import Problem
 from panelsub.subspace.search.fitting import complete

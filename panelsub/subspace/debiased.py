@@ -13,8 +13,8 @@ import numpy as np
 
 from panelsub.numerics.linalg import leading_directions
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 
-from .engine.controls import Controls
 from .engine.tangent import Tangent
 from .estimate import in_user_units
 from .linearisation import Linearisation

@@ -61,7 +61,7 @@ def _pooled_ratios(fit: Linearisation) -> np.ndarray:
     """The variance of z'e when each entity's z meets every member's e, over that without lags."""
     n_entities = fit.errors.shape[1]
     step = max(min(fit.errors.size // _POOLED_CELLS, n_entities // _POOLED_ENTITIES), 1)
-    sampled = fit.solution.problem.canonical_order()[step // 2 :: step]
+    sampled = fit.solution.problem.order[step // 2 :: step]
     root = np.sqrt(fit.weights[:, sampled])
     errors = root * fit.errors[:, sampled]
     errors /= np.linalg.norm(errors, axis=0) + 1e-12

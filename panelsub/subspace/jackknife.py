@@ -7,9 +7,9 @@ import numpy as np
 from panelsub.exceptions import StructureError
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 
-from .engine.controls import Controls
 from .linearisation import Linearisation
 from .search.fitting import refit
 

@@ -16,10 +16,10 @@ from panelsub._thresholds import EXACT_FIT, TESTED_SHARE
 from panelsub.inference.sandwich import cluster_sums, positive_part
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 
 from .bias import AnalyticBias, default_bias_lags
-from .engine.controls import Controls
 from .engine.tangent import Tangent
 from .linearisation import Linearisation, ParameterCount
 from .regressor_factors import regressor_factors

@@ -9,7 +9,7 @@ import pytest
 
 import panelsub as ps
 from panelsub import exceptions as ex
-from panelsub.subspace.engine.controls import Controls
+from panelsub.numerics.search import Controls
 from panelsub.subspace.search import fitting
 
 BOTH = {"entity_effects": True, "time_effects": True}

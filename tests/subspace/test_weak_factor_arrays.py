@@ -8,10 +8,10 @@ from scipy import linalg, optimize
 
 from panelsub.numerics.dynamics import Dynamics
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
 from panelsub.subspace.bias import AnalyticBias
 from panelsub.subspace.debiased import Debiased
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.regressor_factors import regressor_factors

@@ -17,7 +17,9 @@ from panelsub.core.intervals import (
     without_lone_errors,
 )
 from panelsub.core.record import ESTIMATED_GROUPS, SELECTED_GROUPS, arrays_of, slope_names
+from panelsub.diagnostics.fitted import GroupPaths
 from panelsub.diagnostics.procedures import NotValid, Settings, slope_homogeneity
+from panelsub.diagnostics.refitted import LeastSquaresRefit
 from panelsub.exceptions import (
     AbsorbedRegressorError,
     CollinearityError,
@@ -27,14 +29,16 @@ from panelsub.exceptions import (
     StructureError,
 )
 from panelsub.inference.deletion import suspects
+from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.labels import largest_first
+from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects, Structure
 from panelsub.panel import PanelData
 
 from .intervals import Options, infer
 from .moments import Moments, Within
-from .results import LassoRecord, Ungrouped
-from .search import MOST_GROUPS, Candidates, best_of, post_lasso, search
+from .results import LassoRecord
+from .search import MOST_GROUPS, Candidates, PostLasso, best_of, post_lasso, search
 from .uncertainty import as_linear, doubtful_share, in_user_units, reported_params
 
 _CHECKING_DRAWS = 99
@@ -59,22 +63,19 @@ def fit_groups(
     found = search(
         within, spec.n_groups, r, spec.penalty, options.procedure, options.rng, options.runner
     )
-    chosen, notes = (found[0], []) if spec.n_groups else _choose(data, found, options)
+    chosen, notes = (found[0], []) if spec.n_groups else _choose(data, within, found, options)
     n_groups, best = chosen.n_groups, chosen.best
     if np.isinf(chosen.ssr[best]):
         raise _no_groups_error(n_groups, r, options.procedure.corrects)
-    labels = chosen.labels[best]
-    labels = np.argsort(largest_first(labels, n_groups, ties_by_label=False))[labels]
-    fit = post_lasso(Moments(within, chosen.factors[[best]]), labels[None], n_groups)
-    estimate, penalty = in_user_units(panel, fit, labels), float(chosen.penalties[best])
+    fit, estimate = _post_lasso(panel, within, chosen)
+    labels, penalty = estimate.labels, float(chosen.penalties[best])
     n_entities, n_periods = panel.y.shape
     spent = estimate.params.size + n_entities * (1 + r) + r * (n_periods - 1 - r)
     if spent >= within.nobs:
         raise StructureError(
             f"The model has {spent} parameters for {within.nobs} observations. Use fewer factors."
         )
-    structure = Structure((r,) * n_groups, None, Effects(entity=True, group_slopes=True))
-    linear = as_linear(panel, within, estimate)
+    structure, linear = _structure(estimate), as_linear(panel, within, estimate)
     params = reported_params(fit, labels[None], options.procedure)[0]
     inference = infer(data, linear, structure, estimate, params, (spec.penalty, penalty), options)
     record = LassoRecord(
@@ -105,8 +106,23 @@ def fit_groups(
     )
 
 
+def _post_lasso(
+    panel: Panel, within: Within, found: Candidates
+) -> tuple[PostLasso, GroupedEstimate]:
+    """The fit to the best of these groups, which are numbered from the largest down."""
+    labels, n_groups = found.labels[found.best], found.n_groups
+    labels = np.argsort(largest_first(labels, n_groups, ties_by_label=False))[labels]
+    fit = post_lasso(Moments(within, found.factors[[found.best]]), labels[None], n_groups)
+    return fit, in_user_units(panel, fit, labels)
+
+
+def _structure(estimate: GroupedEstimate) -> Structure:
+    n_groups, _, n_factors = estimate.factors.shape
+    return Structure((n_factors,) * n_groups, None, Effects(entity=True, group_slopes=True))
+
+
 def _choose(
-    data: PanelData, found: list[Candidates], options: Options
+    data: PanelData, within: Within, found: list[Candidates], options: Options
 ) -> tuple[Candidates, list[str]]:
     """The criterion's choice, unless the slopes show no sign of differing at all.
 
@@ -114,7 +130,8 @@ def _choose(
     """
     best, single = best_of(found), found[0]
     if best is not single and np.isfinite(single.ssr[0]):
-        pvalue = _common_slopes_pvalue(data, single.factors[0], options, robust=False)
+        estimate = _post_lasso(arrays_of(data), within, single)[1]
+        pvalue = _common_slopes_pvalue(data, estimate, options, robust=False)
         if pvalue > 2 * USUAL_LEVEL:
             return single, [
                 f"The information criterion prefers {best.n_groups} groups (see .selection), but "
@@ -125,12 +142,14 @@ def _choose(
 
 
 def _common_slopes_pvalue(
-    data: PanelData, factors: np.ndarray, options: Options, robust: bool
+    data: PanelData, estimate: GroupedEstimate, options: Options, robust: bool
 ) -> float:
-    """NaN if the test is not valid for this panel."""
+    """After Bai's estimator, started from this one. NaN if the test is not valid for the panel."""
     awkward = data.regressors[data.transformed_lags[0]] if data.transformed_lags else None
     settings = Settings(_CHECKING_DRAWS, options.rng, options.runner, awkward)
-    common = Ungrouped(factors, own_slopes=False)(arrays_of(data))
+    refit = LeastSquaresRefit(_structure(estimate), True, GroupPaths.of(estimate))
+    rows = np.arange(len(data.y))
+    common = refit.with_common_slopes(paths_differ=False)(arrays_of(data), rows, options.rng)
     try:
         return slope_homogeneity(common, settings, robust).pvalue
     except NotValid:
@@ -200,7 +219,7 @@ def _doubts(
     data: PanelData, record: LassoRecord, doubtful: float, options: Options
 ) -> list[Caution]:
     """Sorting entities by their slopes gives groups whose slopes differ, even in pure noise."""
-    pvalue = _common_slopes_pvalue(data, record.estimate.factors[0], options, robust=True)
+    pvalue = _common_slopes_pvalue(data, record.estimate, options, robust=True)
     allows_for = record.inference.allows_for
     if pvalue > USUAL_LEVEL:
         message = (

@@ -7,12 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from panelsub.core.intervals import for_few_clusters, honest_inference, with_selection_bias
+from panelsub.core.intervals import (
+    for_few_clusters,
+    honest_inference,
+    with_bootstrap,
+    with_selection_bias,
+)
 from panelsub.core.options import FitOptions, entity_clusters
-from panelsub.core.record import ESTIMATED_GROUPS, SERIAL_CORRELATION, Inference
+from panelsub.core.record import SERIAL_CORRELATION, Inference
 from panelsub.inference.half_samples import can_halve
 from panelsub.inference.linear import Clustered, LinearFit
-from panelsub.inference.resampling import ResampledEntities, agreement, bootstrap
+from panelsub.inference.resampling import ResampledEntities, bootstrap
 from panelsub.inference.sandwich import bartlett_meat, cluster_meat
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.structure import Structure
@@ -77,14 +82,7 @@ def _named_inference(
     if options.cov_type == "bootstrap":
         scheme = ResampledEntities(panel, clusters, 0 * clusters)
         draws = bootstrap(scheme, refit, len(params), options.n_boot, options.rng, options.runner)
-        inference = replace(
-            inference,
-            cov=draws.covariance(),
-            cov_label=f"bootstrap ({len(draws.succeeded)} draws)",
-            draws={"entities": draws.params},
-            agreement=agreement([draws]),
-            allows_for=(SERIAL_CORRELATION, ESTIMATED_GROUPS),
-        )
+        inference = replace(with_bootstrap(inference, draws, True), agreement=draws.agreement)
     return for_few_clusters(inference, Clustered(linear, clusters), freedom=True)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from panelsub.inference.nuisance import Nuisance
 from panelsub.numerics.panel import Panel
 
 from .moments import Moments, Within, settle_own_slopes, with_constant
-from .search import post_lasso
 from .uncertainty import Significance, as_linear
 
 
@@ -28,28 +27,19 @@ class LassoRecord(GroupedRecord):
 
 
 @dataclass(frozen=True, eq=False)
-class Ungrouped:
-    """The model with common slopes or each entity's own, neither of which needs the groups."""
+class _OwnSlopes:
+    """For the tests: the model in which each entity has its own slopes, which needs no groups."""
 
     factors: np.ndarray  # (T, r)
-    own_slopes: bool
 
-    def during(self, periods: np.ndarray) -> Ungrouped:
-        return replace(self, factors=self.factors[periods])
+    def during(self, periods: np.ndarray) -> _OwnSlopes:
+        return _OwnSlopes(self.factors[periods])
 
     def __call__(self, panel: Panel, rows: object = None, rng: object = None) -> Fitted:
         within = Within.of(panel)
-        moments = Moments(within, self.factors[None])
-        if self.own_slopes:
-            moments = settle_own_slopes(moments)
-            slopes = moments.own_slopes()[0]
-        else:
-            fit = post_lasso(moments, np.zeros((1, len(panel.y)), dtype=int), 1, 1e-7, 200)
-            moments, slopes = fit.moments, fit.slopes[0, 0]
-        factors = moments.factors[0]
-        return Fitted.ungrouped(
-            panel, within.to_params(slopes), factors.T, replace(self, factors=factors)
-        )
+        moments = settle_own_slopes(Moments(within, self.factors[None]))
+        slopes, factors = within.to_params(moments.own_slopes()[0]), moments.factors[0]
+        return Fitted.ungrouped(panel, slopes, factors.T, _OwnSlopes(factors))
 
 
 class ClassifierLassoResults(GroupResults):
@@ -121,14 +111,10 @@ class ClassifierLassoResults(GroupResults):
     def _slopes_differ(self) -> bool:
         return self.n_groups > 1
 
-    def _ungrouped(self, own_slopes: bool) -> Fitted:
-        return Ungrouped(self._record.estimate.factors[0], own_slopes)(arrays_of(self._data))
-
     def _fitted(self) -> Fitted:
-        return self._ungrouped(self._slopes_differ)
-
-    def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted:
-        return self._ungrouped(False)
+        if not self._slopes_differ:
+            return super()._fitted()
+        return _OwnSlopes(self._record.estimate.factors[0])(arrays_of(self._data))
 
     def _linear_fit(self) -> LinearFit:
         panel = arrays_of(self._data)

@@ -9,12 +9,14 @@ import numpy as np
 from panelsub._running import Runner
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.sandwich import wald_statistic
-from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.labels import matching
 from panelsub.numerics.linalg import principal_factors
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects
+from panelsub.subspace.engine.descent import solver_for
+from panelsub.subspace.engine.problem import prepare
+from panelsub.subspace.engine.tangent import Tangent
 
 from .moments import Moments, Within, inverse_grams, with_constant
 from .penalised import iterate
@@ -49,19 +51,19 @@ def in_user_units(panel: Panel, fit: PostLasso, labels: np.ndarray) -> GroupedEs
 def projected_regressors(within: Within, estimate: GroupedEstimate) -> np.ndarray:
     """Each slope's regressor, ``(k p, N, T)``, less what effects, loadings and factors can fit."""
     members = estimate.labels == np.arange(len(estimate.params))[:, None]
-    observed, root = within.observed, np.sqrt(within.weights)
-    values = (members[:, None, :, None] * (within.values[1:] * root)).reshape(-1, *observed.shape)
-    if not estimate.loadings.shape[1]:
-        return values
-    by_entity = EntityBasis(
-        [root * path for path in with_constant(estimate.factors[0]).T], observed
-    )
-    by_period = EntityBasis([root.T * column for column in estimate.loadings.T], observed.T)
-    for _ in range(1 if (root == 1).all() else 200):
-        between = by_entity.residuals(values)
-        values = by_period.residuals(between.swapaxes(1, 2)).swapaxes(1, 2)
-        if np.abs(values - between).max() < 1e-7:
-            break
+    values = (members[:, None, :, None] * within.values[1:]).reshape(-1, *within.weights.shape)
+    if n_factors := estimate.loadings.shape[1]:
+        # The factors are common to the groups, so this is Bai's (2009) projection, with one group.
+        outcome = np.where(within.observed, within.values[0], np.nan)
+        problem = prepare(Panel(outcome, values[:0], within.weights), Effects(entity=True))
+        fit = solver_for(problem).blank(0 * estimate.labels[None], [n_factors], np.zeros(0))
+        fit = fit._replace(
+            basis=estimate.factors[0].T[None, None], scores=estimate.loadings.T[None, None]
+        )
+        tangent = Tangent(problem, fit)
+        for x in values:
+            x[:] = tangent.project(x.T).residual.T
+    values *= np.sqrt(within.weights)
     return values
 
 

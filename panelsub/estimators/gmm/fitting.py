@@ -24,7 +24,7 @@ from panelsub.inference.nuisance import Nuisance, fit_nuisance
 from panelsub.inference.sandwich import cluster_meat
 from panelsub.numerics.additive import sweep_effects
 from panelsub.numerics.estimate import Estimate
-from panelsub.numerics.linalg import sign_rule
+from panelsub.numerics.linalg import principal_factors
 from panelsub.panel import PanelData
 from panelsub.panel.limits import check_gmm_periods
 
@@ -228,13 +228,11 @@ def _in_levels(
     fitted = fit_nuisance(nuisance, sample.weights, errors[None])[0][0]
     time_effects = fitted.mean(axis=0) * effects.time
     loadings = (fitted - time_effects) @ np.linalg.pinv(paths).T
-    # The factors are rotated so that their loadings are uncorrelated, the largest first.
-    own = loadings[:, int(effects.entity) :]
-    axes = np.linalg.eigh(own.T @ own)[1][:, ::-1]
-    axes *= sign_rule(factors @ axes)
-    own[:] = own @ axes
+    own, root = loadings[:, int(effects.entity) :], np.sqrt(len(factors))
+    factors, rotation = principal_factors(factors, own)
+    own[:] = own @ rotation / root
     estimate = Estimate(params=slopes[None], resid=(errors - fitted) * panel.observed)
-    return estimate, factors @ axes, loadings, time_effects
+    return estimate, factors * root, loadings, time_effects
 
 
 def _df_resid(solution: Solution) -> int:

@@ -7,23 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelsub.core.intervals import honest_inference, with_selection_bias
-from panelsub.core.record import ESTIMATED_GROUPS, Inference
+from panelsub.core.record import Inference
 from panelsub.exceptions import StructureError
 from panelsub.inference.half_samples import can_halve
 from panelsub.inference.linear import LinearFit
-from panelsub.inference.resampling import ResampledEntities, agreement, bootstrap
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.panel import PanelData
 from panelsub.selection.specification import Specification, check_capacity
 from panelsub.subspace.debiased import Debiased
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.solution import Solution
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search.fitting import refit
 from panelsub.subspace.subsets import SubsetFits
 
 from .inference.assessment import Assessment
-from .inference.named import infer
+from .inference.named import by_entity_bootstrap, infer
 from .options import Options
 
 # A refit needs few digits, and any iterate of the weights is a valid estimator.
@@ -68,7 +67,9 @@ def debias(
         inference = _by_half_samples(data, case, linear.linear, fit.params, options)
     elif options.cov_type == "bootstrap":
         clustered = infer(data, linear, replace(options, cov_type="cluster"))[0]
-        inference = _by_bootstrap(clustered, case, options)
+        inference = by_entity_bootstrap(
+            clustered, case, _Refit.of(case), options, options.resampling_rng(0)
+        )
     else:
         inference = infer(data, linear, options)[0]
     inference = replace(
@@ -99,24 +100,6 @@ def _by_half_samples(
     if case.is_classified and effects.group_slopes:
         return with_selection_bias(inference, linear, solution.structure, case.estimate, options)
     return inference
-
-
-def _by_bootstrap(clustered: Inference, case: Assessment, options: Options) -> Inference:
-    strata = case.estimate.labels * (case.known and not options.clusters)
-    scheme = ResampledEntities(case.panel, case.clusters[0].max(axis=1), strata)
-    draws = bootstrap(
-        scheme, _Refit.of(case), len(clustered.params), options.n_boot,
-        options.resampling_rng(0), options.runner,
-    )  # fmt: skip
-    return replace(
-        clustered,
-        cov=draws.covariance(),
-        cov_type="bootstrap",
-        cov_label=f"bootstrap ({options.n_boot} draws)",
-        draws={"entities": draws.params},
-        agreement=agreement([draws]),
-        allows_for=(*clustered.allows_for, *[ESTIMATED_GROUPS] * case.is_classified),
-    )
 
 
 @dataclass(frozen=True, eq=False)

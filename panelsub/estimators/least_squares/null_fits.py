@@ -14,10 +14,10 @@ from panelsub.inference.half_samples import resample
 from panelsub.inference.linear import Clustered
 from panelsub.inference.sandwich import wald_statistic
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 from panelsub.subspace import covariance
 from panelsub.subspace.bias import AnalyticBias, default_bias_lags
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.engine.solution import Solution
 from panelsub.subspace.linearisation import Linearisation

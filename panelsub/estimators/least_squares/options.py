@@ -13,8 +13,8 @@ from panelsub.core.arguments import flag, number_above, one_of, whole_number
 from panelsub.core.options import FitOptions, optional_number, read_fit_options
 from panelsub.core.record import slope_name
 from panelsub.exceptions import InputError
+from panelsub.numerics.search import Controls
 from panelsub.panel import PanelData
-from panelsub.subspace.engine.controls import Controls
 
 _COVARIANCES = {
     "nonrobust": (),

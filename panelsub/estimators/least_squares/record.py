@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelsub.core.methods import search_sentence
 from panelsub.core.record import GroupedRecord
+from panelsub.core.search import search_sentence
 from panelsub.subspace.search.fitting import SearchReport
 from panelsub.subspace.weak_factors import Comparison
 

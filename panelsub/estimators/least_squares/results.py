@@ -18,6 +18,7 @@ from panelsub.core.methods import choice_sentences, structure_phrase
 from panelsub.core.new_entities import classify
 from panelsub.core.record import arrays_of
 from panelsub.core.restrictions import wald_result
+from panelsub.core.search import solutions_table
 from panelsub.diagnostics.placebo import Statistic
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
@@ -26,7 +27,7 @@ from panelsub.numerics.entity_basis import unit_rows
 from panelsub.panel import NewRows
 from panelsub.report.plots.loadings import draw_loadings
 from panelsub.report.plots.membership import draw_membership
-from panelsub.selection.plots import draw_structures
+from panelsub.selection.plots import draw_choice
 from panelsub.subspace.covariance import heteroskedastic
 from panelsub.subspace.weak_factors import Comparison
 
@@ -104,11 +105,7 @@ class PanelResults(GroupResults):
         over the entities. On a large panel only those that could be the best are listed.
         """
         search = self._record.search
-        slopes = pd.DataFrame(search.params, columns=self._data.regressors)
-        table = pd.concat(
-            [pd.DataFrame({"ssr": search.ssr, "count": search.counts}), slopes], axis=1
-        )
-        return table.rename_axis("solution").copy()
+        return solutions_table(search, self._data.regressors, ssr=search.ssr)
 
     @property
     def penalty(self) -> dict[str, Any] | None:
@@ -406,12 +403,7 @@ class PanelResults(GroupResults):
         >>> panel.model(groups="group").fit().plot_selection().axes[0].get_ylabel()
         'dimensions'
         """
-        if self._record.selection is None:
-            raise InputError(
-                'The structure was given, so nothing was selected. Leave part of it "auto", or '
-                "call select_structure(...).plot()."
-            )
-        return draw_structures(self._record.selection, ax)
+        return draw_choice(self._record.selection, ax)
 
     def _model_facts(self) -> dict[str, Any]:
         factors = {"Factors per group": self._record.structure.n_factors}

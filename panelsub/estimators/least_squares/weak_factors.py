@@ -14,8 +14,8 @@ from panelsub.core.intervals import with_added_variance
 from panelsub.core.record import Inference, slope_names
 from panelsub.exceptions import WeakFactorWarning
 from panelsub.inference.sandwich import is_nested
+from panelsub.numerics.search import Controls
 from panelsub.panel import PanelData
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search.fitting import refit
 from panelsub.subspace.weak_factors import Comparison, compare
@@ -105,7 +105,7 @@ def _compare_part(case: Assessment, rows: np.ndarray) -> Comparison | None:
 
 def _screened_rows(fit: Linearisation) -> np.ndarray:
     """Every m-th entity of each group, in an order that ignores their names."""
-    order = fit.solution.problem.canonical_order()
+    order = fit.solution.problem.order
     stride, rows = min(fit.nobs // _FEWEST_CELLS, _LONGEST_STRIDE), []
     for members in fit.tangent.members:
         step = max(min(stride, members.sum() // _FEWEST_PER_GROUP), 1)

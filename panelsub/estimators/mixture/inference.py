@@ -27,8 +27,8 @@ from panelsub.likelihood.uncertainty.linear import whitened_regressors
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.labels import matching
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
-from panelsub.subspace.engine.controls import Controls
 
 _BOOTSTRAP_TOL = 1e-3
 

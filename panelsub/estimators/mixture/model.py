@@ -25,11 +25,11 @@ from panelsub.core.options import read_fit_options, with_cluster_labels
 from panelsub.exceptions import InputError
 from panelsub.likelihood.fitting import Assumptions
 from panelsub.likelihood.kernel.errors import PROCESSES
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
 from panelsub.saving.registry import register
 from panelsub.selection.alternatives import HasAlternatives
 from panelsub.selection.specification import Specification, specify
-from panelsub.subspace.engine.controls import Controls
 
 from .limits import check_limits
 from .pipeline import MixtureSpecification, Options, run

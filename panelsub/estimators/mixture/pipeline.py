@@ -16,13 +16,13 @@ from panelsub.core.intervals import (
     for_few_clusters,
     honest_inference,
     with_added_variance,
+    with_bootstrap,
     with_chosen_structure,
     without_lone_errors,
 )
 from panelsub.core.options import FitOptions, entity_clusters
 from panelsub.core.origin import origin_cautions
 from panelsub.core.record import (
-    ESTIMATED_GROUPS,
     SERIAL_CORRELATION,
     WEAK_SERIAL_ERRORS,
     Inference,
@@ -32,7 +32,6 @@ from panelsub.exceptions import AbsorbedRegressorError, StructureError
 from panelsub.inference.deletion import suspects
 from panelsub.inference.half_samples import can_halve
 from panelsub.inference.linear import Clustered
-from panelsub.inference.resampling import agreement
 from panelsub.inference.sandwich import cluster_meat
 from panelsub.likelihood import fitting
 from panelsub.likelihood.describing import in_user_units, renumbered
@@ -40,6 +39,7 @@ from panelsub.likelihood.fitting import Assumptions, Fit
 from panelsub.likelihood.uncertainty.curvature import Curvature
 from panelsub.likelihood.uncertainty.gaps import has_gaps
 from panelsub.numerics.estimate import GroupedEstimate
+from panelsub.numerics.search import Controls
 from panelsub.panel import PanelData
 from panelsub.selection.automatic import structure_cautions, with_dims
 from panelsub.selection.specification import (
@@ -49,7 +49,6 @@ from panelsub.selection.specification import (
     no_freedom_error,
 )
 from panelsub.structure.rivals import Rival, widened
-from panelsub.subspace.engine.controls import Controls
 
 from . import assessment, inference
 from .influence import added_constant
@@ -270,15 +269,8 @@ def _named_inference(
     if options.cov_type != "bootstrap":
         return result
     draws = inference.resample(fit, sandwich.corrected is not None, clusters, options)
-    agreed = agreement([draws])
-    return replace(
-        result,
-        cov=draws.covariance(),
-        cov_label=f"bootstrap ({options.n_boot})",
-        draws={"entities": draws.params},
-        agreement=agreed[np.argsort(fit.order)] if regrouped and agreed is not None else None,
-        allows_for=(SERIAL_CORRELATION, *[ESTIMATED_GROUPS] * regrouped),
-    )
+    agreed = draws.agreement[np.argsort(fit.order)] if regrouped else None
+    return replace(with_bootstrap(result, draws, regrouped), agreement=agreed)
 
 
 def _search_record(fit: Fit) -> SearchRecord:

@@ -6,23 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelsub.core.methods import search_sentence
 from panelsub.core.record import GroupedRecord
+from panelsub.core.search import search_sentence
 from panelsub.likelihood.history import History
 from panelsub.likelihood.kernel.parameters import Form
 from panelsub.likelihood.scaling import Scaling
+from panelsub.numerics.search import Optima
 
 
-@dataclass(frozen=True, eq=False)
-class SearchRecord:
-    """The distinct maxima, best first."""
-
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchRecord(Optima):
     shortfalls: np.ndarray  # in log likelihood, from the best
-    params: np.ndarray  # (maxima, p)
-    counts: np.ndarray
-    n_starts: int
-    settled: bool
-    searched_entities: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

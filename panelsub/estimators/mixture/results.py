@@ -15,16 +15,16 @@ from panelsub.core.hypothesis import TestResult
 from panelsub.core.methods import choice_sentences, structure_phrase
 from panelsub.core.new_entities import numbered_groups, panel_of
 from panelsub.core.record import arrays_of
+from panelsub.core.search import solutions_table
 from panelsub.diagnostics.fitted import Fitted
 from panelsub.diagnostics.placebo import Statistic
 from panelsub.diagnostics.procedures import NotValid
-from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.likelihood.kernel.likelihood import group_probabilities
 from panelsub.likelihood.scaling import sample_of
 from panelsub.numerics.panel import Panel
 from panelsub.report.plots.membership import draw_membership
-from panelsub.selection.plots import draw_structures
+from panelsub.selection.plots import draw_choice
 
 from .inference import WaldStatistic
 from .influence import linear_fit
@@ -125,9 +125,7 @@ class PanelMixtureResults(GroupResults):
         plain that it will fall short by more than 4, so lower maxima may be missing.
         """
         search = self._record.search
-        table = pd.DataFrame({"shortfall": search.shortfalls, "count": search.counts})
-        slopes = pd.DataFrame(search.params, columns=self._data.regressors)
-        return pd.concat([table, slopes], axis=1).rename_axis("solution").copy()
+        return solutions_table(search, self._data.regressors, shortfall=search.shortfalls)
 
     def test_exogeneity(self) -> TestResult:
         """Test that the regressors, other than the outcome's past, are strictly exogenous.
@@ -241,11 +239,7 @@ class PanelMixtureResults(GroupResults):
         -------
         matplotlib.figure.Figure
         """
-        if self._record.selection is None:
-            raise InputError(
-                'The structure was given, so nothing was selected. Leave part of it "auto".'
-            )
-        return draw_structures(self._record.selection, ax)
+        return draw_choice(self._record.selection, ax)
 
     def _fitted(self) -> Fitted:
         rows = np.arange(len(self._data.entities))

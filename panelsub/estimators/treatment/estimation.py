@@ -8,6 +8,7 @@ import numpy as np
 
 from panelsub._running import Runner
 from panelsub.numerics.additive import sweep_effects
+from panelsub.numerics.labels import canonical_order
 from panelsub.numerics.panel import Panel
 
 from .effects import CellEffects
@@ -44,7 +45,8 @@ class Imputation:
         """``panel`` holds the covariates, but not the treatment."""
         swept = sweep_effects(panel.y[None], timing.untreated * 1.0, True, True)[0]
         sizes = (swept**2).sum(axis=1)
-        order = np.lexsort((timing.cohorts, np.round(sizes / (sizes.mean() or 1), 7)))
+        sizes = np.round(sizes / (sizes.mean() or 1), 7)
+        order = canonical_order([swept], panel.entity_weights, first=[sizes, timing.cohorts])
         panel, timing = panel.take_entities(order), timing.take_entities(order)
         known = None if settings.known is None else settings.known[order]
         n_groups, dims, rng = settings.n_groups, settings.dims, np.random.default_rng(settings.seed)

@@ -13,8 +13,8 @@ import numpy as np
 from panelsub._thresholds import MOST_TREATMENT_FACTORS, MOST_TREATMENT_GROUPS
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.estimate import in_user_units
 from panelsub.subspace.linearisation import Linearisation

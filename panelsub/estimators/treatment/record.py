@@ -14,6 +14,7 @@ from panelsub.core.options import FitOptions
 from panelsub.core.record import SERIAL_CORRELATION, Inference, Record
 from panelsub.exceptions import ConvergenceWarning, FewClustersWarning, StructureError
 from panelsub.numerics.estimate import Estimate
+from panelsub.numerics.labels import largest_first
 from panelsub.panel import PanelData
 
 from .effects import CellEffects, jackknife_moves
@@ -75,8 +76,8 @@ def conclude(
     resid[cells.entity, cells.period] = cells.values - mean.values[0] * treated
 
     probabilities = imputation.restored(fit.probabilities.T)
-    sizes = np.bincount(probabilities.argmax(axis=1), minlength=probabilities.shape[1])
-    order = np.argsort(-sizes, kind="stable")
+    labels = probabilities.argmax(axis=1)
+    order = largest_first(labels, probabilities.shape[1], ties_by_label=True)
     inference = Inference(
         params=params,
         cov=cov,
@@ -93,7 +94,7 @@ def conclude(
     spent = len(params) + n_entities + n_periods - 1
     if imputation.dims is not None:
         ranks = np.array(imputation.dims)
-        spent += int(ranks @ sizes + (ranks + 1) @ (n_periods - 1 - ranks)) - (n_periods - 1)
+        spent += int(ranks[labels].sum() + (ranks + 1) @ (n_periods - 1 - ranks)) - (n_periods - 1)
     return TreatmentRecord(
         title="Treatment Effects",
         estimate=Estimate(params=params[None], resid=resid),

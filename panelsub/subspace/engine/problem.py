@@ -10,6 +10,7 @@ from scipy import linalg
 
 from panelsub.numerics.dynamics import Dynamics
 from panelsub.numerics.entity_basis import EntityBasis
+from panelsub.numerics.labels import canonical_order
 from panelsub.numerics.linalg import apply_stack, invert_stack, weighted_grams
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects
@@ -140,14 +141,10 @@ class Problem:
         return np.linalg.solve(self.unwhiten, (params - self.ols).T).T
 
     @cached_property
-    def entity_sizes(self) -> np.ndarray:
-        """Each entity's sum of squared OLS residuals, without the digits that rounding affects."""
-        residuals = self.values[0]
-        return np.einsum("tn,tn->n", self.weighted_values[0], residuals).astype(np.float32)
-
-    def canonical_order(self) -> np.ndarray:
-        """An order of the entities that follows from their data, and not from their names."""
-        return np.argsort(self.entity_sizes, kind="stable")
+    def order(self) -> np.ndarray:
+        """The entities by their sum of squared OLS residuals, rounded to single precision."""
+        sizes = np.einsum("tn,tn->n", self.weighted_values[0], self.values[0]).astype(np.float32)
+        return canonical_order([self.values[0].T], self.entity_weights, first=[sizes])
 
     def with_effects(self, effects: Effects) -> Problem:
         return self if effects == self.effects else replace(self, effects=effects)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls, Optima
 from panelsub.numerics.structure import Structure
 
 from ..engine.batch import Batch, Solver
-from ..engine.controls import Controls
 from ..engine.descent import converge_one, descend, nearest, repair, settle, solver_for
 from ..engine.problem import Problem, coefficients, prepare
 from ..engine.solution import Solution, leading_part
@@ -24,16 +24,9 @@ from .survey import may_have_rivals, survey
 _ROUGH_TOL = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class SearchReport:
-    """The distinct minima, best first, in the user's units."""
-
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchReport(Optima):
     ssr: np.ndarray
-    params: np.ndarray  # (minima, p); averaged over entities when slopes differ by group
-    counts: np.ndarray
-    n_starts: int
-    settled: bool
-    searched_entities: int
     # Whether some start fitted better with shared time effects that ran away.
     escaped: bool = False
     # The minima of the survey, if rivals seemed possible.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from panelsub.numerics.gpca import assign, find_normals
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 
 from ..engine.batch import Batch, Solver
-from ..engine.controls import Controls
 from ..engine.descent import converge_one, repair, solver_for
 from ..engine.problem import Problem
 from ..engine.solution import Solution, leading_part, principal_axes
@@ -52,7 +52,12 @@ def fit_by_gpca(
     )
     params = problem.to_params(mean_slopes(batch))
     report = SearchReport(
-        batch.ssr * solution.ssr_unit, params, np.ones(1, dtype=int), 1, False, problem.n_entities
+        ssr=batch.ssr * solution.ssr_unit,
+        params=params,
+        counts=np.ones(1, dtype=int),
+        n_starts=1,
+        settled=False,
+        searched_entities=problem.n_entities,
     )
     return solution, report
 

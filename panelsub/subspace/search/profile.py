@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 
-from ..engine.controls import Controls
 from ..engine.problem import prepare
 from ..engine.solution import Solution
 from .fitting import fit, refit

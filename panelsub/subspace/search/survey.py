@@ -21,7 +21,7 @@ def may_have_rivals(minima: Minima) -> bool:
 
 def survey(solver: Solver, dims: np.ndarray) -> Batch:
     """The minima of a short search with a fixed seed, on the entities lined up by their data."""
-    order = solver.problem.canonical_order()
+    order = solver.problem.order
     lined_up, rng = solver_for(solver.problem.subsample(order)), np.random.default_rng(0)
     lined_up.maxiter = solver.maxiter
     slopes = SlopeStarts(lined_up.problem, dims, rng)

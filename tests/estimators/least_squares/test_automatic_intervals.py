@@ -7,8 +7,8 @@ import panelsub as ps
 from panelsub import exceptions as ex
 from panelsub.inference import half_samples
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.search.fitting import refit
 from panelsub.subspace.subsets import SubsetFits
 

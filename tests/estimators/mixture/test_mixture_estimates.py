@@ -16,8 +16,8 @@ from panelsub.likelihood.uncertainty import influence
 from panelsub.likelihood.uncertainty.gaps import unaccounted_lags
 from panelsub.numerics.dynamics import Dynamics
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
-from panelsub.subspace.engine.controls import Controls
 
 DEMOCRACY = (
     "democracy ~ lag(democracy) + lag(log_gdp)",

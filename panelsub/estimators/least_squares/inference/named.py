@@ -8,10 +8,10 @@ import numpy as np
 
 from panelsub._running import seeds
 from panelsub._thresholds import FEW_CLUSTERS
-from panelsub.core.intervals import for_few_clusters
-from panelsub.core.record import ESTIMATED_GROUPS, SERIAL_CORRELATION, Inference
+from panelsub.core.intervals import for_few_clusters, with_bootstrap
+from panelsub.core.record import SERIAL_CORRELATION, Inference
 from panelsub.inference.linear import Clustered
-from panelsub.inference.resampling import Draws, ResampledEntities, agreement, bootstrap
+from panelsub.inference.resampling import Draws, Refit, ResampledEntities, bootstrap
 from panelsub.inference.sandwich import default_maxlags, is_nested
 from panelsub.numerics.panel import Panel
 from panelsub.panel import PanelData
@@ -75,40 +75,43 @@ def _correction(case: Assessment, options: Options, rng: np.random.Generator) ->
         return Correction.analytic(case)
     # The draws' truth is the least-squares estimate, so they show what the formula misses.
     flipped = FlippedResiduals(case.panel, case.estimate, case.fit.leverage().T)
-    draws = _bootstrap(flipped, case, options, rng)
+    refit = _estimator(case, options)
+    draws = bootstrap(flipped, refit, len(least_squares), options.n_boot, rng, options.runner)
     missed = draws.succeeded.mean(axis=0) - least_squares
     label = f"bootstrap ({options.n_boot} draws)"
     return Correction(case.analytic_bias + missed, "bootstrap", label, draws)
 
 
-def _bootstrap(
-    scheme: FlippedResiduals | ResampledEntities,
-    case: Assessment,
-    options: Options,
-    rng: np.random.Generator,
-) -> Draws:
+def _estimator(case: Assessment, options: Options) -> Estimator:
     correction = case.analytic if options.bias_correction in ("analytic", "bootstrap") else None
-    refit = Estimator.starting_from(
+    return Estimator.starting_from(
         case.fit, case.estimate, not case.known, correction, options.controls
     )
-    return bootstrap(scheme, refit, case.estimate.params.size, options.n_boot, rng, options.runner)
+
+
+def by_entity_bootstrap(
+    inference: Inference,
+    case: Assessment,
+    refit: Refit,
+    options: Options,
+    rng: np.random.Generator,
+    wild: Draws | None = None,
+) -> Inference:
+    """Resample clusters or, within any given groups, entities. ``wild`` adds to the agreement."""
+    strata = case.estimate.labels * (case.known and not options.clusters)
+    scheme = ResampledEntities(case.panel, case.clusters[0].max(axis=1), strata)
+    draws = bootstrap(scheme, refit, len(inference.params), options.n_boot, rng, options.runner)
+    if wild is not None:
+        draws = replace(draws, agreed=draws.agreed + wild.agreed, judged=draws.judged + wild.judged)
+    return replace(with_bootstrap(inference, draws, case.is_classified), agreement=draws.agreement)
 
 
 def _named_inference(
     case: Assessment, options: Options, correction: Correction, rng: np.random.Generator
 ) -> Inference:
-    fit, kind, schemes = case.fit, options.cov_type, [correction.draws]
+    fit, kind, wild = case.fit, options.cov_type, correction.draws
     counts = [covariance.count_clusters(fit, cells) for cells in case.clusters]
-    draws, allows_for = {}, [SERIAL_CORRELATION] * (kind not in ("nonrobust", "HC0", "HC1", "auto"))
-    if kind == "bootstrap":
-        stratified = case.known and not options.clusters
-        by_entity = case.clusters[0].max(axis=1)
-        scheme = ResampledEntities(case.panel, by_entity, case.estimate.labels * stratified)
-        schemes.append(entities := _bootstrap(scheme, case, options, rng))
-        cov, label = entities.covariance(), f"bootstrap ({options.n_boot} draws)"
-        draws["entities"] = entities.params
-        allows_for += [ESTIMATED_GROUPS] * case.is_classified
-    elif kind == "cluster":
+    if kind == "cluster":
         cov = covariance.clustered(fit, case.clusters, options.use_correction)
         label = f"cluster ({' x '.join(map(str, counts))})"
     else:
@@ -119,12 +122,14 @@ def _named_inference(
         cov_type=kind,
         cov_label=label,
         use_t=options.use_t,
-        draws=draws,
-        agreement=agreement([part for part in schemes if part is not None]),
+        agreement=None if wild is None else wild.agreement,
         n_clusters=min(counts, default=None),
         named_clusters=bool(options.clusters),
-        allows_for=tuple(allows_for),
+        allows_for=(SERIAL_CORRELATION,) * (kind not in ("nonrobust", "HC0", "HC1", "auto")),
     )
+    if kind == "bootstrap":
+        refit = _estimator(case, options)
+        inference = by_entity_bootstrap(inference, case, refit, options, rng, wild)
     by_entity_clusters = len(case.clusters) == 1 and is_nested(case.clusters[0], axis=1)
     if by_entity_clusters and case.has_errors and case.effective_clusters.min() < FEW_CLUSTERS:
         linear = Clustered(case.linear, case.clusters[0].max(axis=1))
@@ -147,5 +152,6 @@ def _formula(case: Assessment, options: Options) -> tuple[np.ndarray, str]:
         maxlags = usual if options.maxlags is None else options.maxlags
         cov = covariance.driscoll_kraay(fit, panel, maxlags, scaled)
         return cov, f"Driscoll-Kraay ({maxlags} lags)"
-    # "auto" comes here too, when an exact fit or a single entity leaves nothing to resample.
+    # The bootstrap replaces this. "auto" keeps it if an exact fit or a single entity leaves
+    # nothing to resample.
     return case.theorem4_cov, "HC1" if kind == "HC1" else "auto: HC1"

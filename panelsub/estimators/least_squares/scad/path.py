@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 from panelsub.subspace.engine.batch import Batch
-from panelsub.subspace.engine.controls import Controls
 from panelsub.subspace.engine.descent import converge_one, settle, solver_for
 from panelsub.subspace.engine.problem import Problem, prepare
 from panelsub.subspace.engine.solution import Solution, leading_part
