@@ -1,7 +1,5 @@
 """Panel regressions with unobserved groups, each moved by its own factors."""
 
-from panelsub.selection.sensitivity import Sensitivity
-
 from . import _old_paths, datasets, exceptions, simulation
 from ._version import __version__
 from .choosing import (
@@ -31,6 +29,7 @@ from .report.comparing import compare
 from .report.plots.across_fits import plot_coefficients
 from .saving.registry import load
 from .selection.outcome import Selection
+from .selection.sensitivity import Sensitivity
 
 __all__ = [
     "ClassifierLassoModel",

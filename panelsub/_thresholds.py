@@ -1,13 +1,18 @@
 """Every threshold that decides a reported number or a warning, each with its reason.
 
-The limits on a panel's size are in ``panel/limits.py``. Tolerances for rounding, sizes of blocks
-and the searches' budgets stay beside their code, since they change no result that has converged.
+The limits on a panel's size are in ``panel/limits.py``. Tolerances for rounding, sizes of blocks,
+numbers of simulated draws and the searches' budgets stay beside their code. They set how closely a
+number is computed, and not which number it is.
 """
+
+from statistics import NormalDist
 
 # Levels of tests -------------------------------------------------------------------------------
 
 # The usual level, for a test that only chooses between two wordings or confirms a suspicion.
 USUAL_LEVEL = 0.05
+# The normal's two-sided point at that level: the half-width of a 95% interval, in standard errors.
+USUAL_CRITICAL = NormalDist().inv_cdf(1 - USUAL_LEVEL / 2)
 # For a test that warns by itself: a sound fit then seldom warns.
 WARNING_LEVEL = 0.01
 # For a test that changes the estimator, or that every fit runs on many slopes or entities.
@@ -42,6 +47,12 @@ FAILED_SHARE = 0.05
 ENOUGH_FREEDOM = 250
 # That is enough even without the control variate, unless the differences have heavy tails.
 MOST_SPLITS = 400
+# Only this many clusters are corrected for their leverage. The leverages sum to p, so every other
+# has under p / 500, which changes no interval.
+LEVERED_CLUSTERS = 500
+# A jackknife leaves out this many blocks of clusters at most. With 99 degrees of freedom, Student's
+# t is about 1% wider than the normal.
+JACKKNIFE_BLOCKS = 100
 # The ratio of the halves' variance to the clustered one is measured on a part of a larger panel:
 # this many cells, and this many entities a group, so that each half has groups of 100.
 SAMPLED_CELLS, SAMPLED_PER_GROUP = 30_000, 200
@@ -71,6 +82,8 @@ LASTING_MEMORY = 0.05
 # Those terms assume a stable outcome. If a shock grows this many times, which is our convention,
 # they are estimated from the residuals' autocovariances in place of the impulse response.
 EXPLOSIVE_RESPONSE = 10.0
+# They follow a shock for this many periods, by when a root of 0.98 has left under 2% of it.
+LONGEST_RESPONSE = 200
 
 # Weak factors ----------------------------------------------------------------------------------
 
@@ -81,6 +94,9 @@ TRACY_WIDOM = 2.02
 # The guard moves a slope only if it keeps a tenth of its information, the usual limit on variance
 # inflation (Marquardt 1970). A test costs no precision, so it goes on to a hundredth.
 GUARDED_SHARE, TESTED_SHARE = 0.1, 0.01
+# A large panel is first screened on one entity in this many, within the sizes that half-samples
+# use. It is our convention.
+SCREENED_STRIDE = 20
 
 # Instruments -----------------------------------------------------------------------------------
 
@@ -118,6 +134,9 @@ TIED_LIKELIHOOD = 1.92
 # A search that ran out of starts, and reached its best fewer times than this, says that a better
 # optimum may exist. It is our convention, and only decides a note in the summary.
 CONVINCING_RECURRENCES = 6
+# An optimum that only one start reached draws a warning after this many starts, of least squares
+# and of the likelihood. They are our conventions: in a shorter search a single hit is usual.
+STARTS_FOR_A_LUCKY_MINIMUM, STARTS_FOR_A_LUCKY_MAXIMUM = 8, 10
 # A large panel would show a correlation between errors and leads that is too small to matter.
 LEAST_CORRELATION = 0.02
 
@@ -125,6 +144,9 @@ LEAST_CORRELATION = 0.02
 
 # Each law in a formula is tested for a changing effect. One with more is an event study already.
 MOST_LAWS = 4
+# In that test an entity's variance is shrunk toward the pooled one as if that came from this many
+# periods, and the filter has this many lags. They affect only its power.
+LAW_PRIOR, LAW_LAGS = 4, 3
 # The folds of the entities. A jackknife over them has 19 degrees of freedom, and each refit keeps
 # 95% of the controls, so that its errors are close to those of the whole fit.
 TREATMENT_FOLDS = 20
@@ -133,6 +155,9 @@ FEW_CONTROLS = FEWEST_DEGREES + 2
 # Each placebo period is taken from those that predict it, and adds a degree of freedom to the test
 # of pre-trends. Five is our convention.
 MOST_PLACEBOS = 5
+# The covariates' slopes leave the loadings free, by multiplying their variance by this. A strong
+# factor then keeps about a hundredth of its weight.
+FREE_LOADING = 100
 # The most that an automatic choice tries. Five factors is the range of Xu's (2017) program.
 MOST_TREATMENT_GROUPS, MOST_TREATMENT_FACTORS = 6, 5
 
@@ -141,12 +166,23 @@ MOST_TREATMENT_GROUPS, MOST_TREATMENT_FACTORS = 6, 5
 # Entities are held out a fifth at a time, the usual compromise between bias and cost. A panel is
 # split again, up to three times, while the splits together hold no more than this many entities.
 FOLDS, REPEATED_ENTITIES = 5, 240
+# The most groups that are tried, which is our convention, and the most grouped effects, which is
+# the range of Bonhomme and Manresa (2015).
+MOST_GROUPS, MOST_GROUPED_EFFECTS = 6, 15
+# The most factors that are tried in a group, which is our convention, and without groups, which is
+# the range of Bai and Ng (2002).
+MOST_DIMS, MOST_FACTORS = 5, 8
+# C-Lasso tries the range of Su, Shi and Phillips (2016), and up to twice as far while the largest
+# number is best.
+USUAL_LASSO_GROUPS, MOST_LASSO_GROUPS = 5, 10
 # A fold's likelihood has converged once a round adds less than this to the mean entity's.
 HELD_OUT_TOL = 5e-4
-# The only charge for size, in held-out deviance. Estimating a parameter costs about 2 (Akaike
-# 1974), and it must earn as much again. That makes about 4 in the sample, near the 5% point of a
-# likelihood-ratio test. A charge in standard errors is itself noisy, and gave less stable choices.
-PARAMETER_PRICE = 2.0
+# What estimating a parameter costs in held-out deviance (Akaike 1974).
+ESTIMATION_COST = 2.0
+# The only charge for size: a parameter must earn as much again. That makes about 4 in the sample,
+# near the 5% point of a likelihood-ratio test. A charge in standard errors is itself noisy, and
+# gave less stable choices.
+PARAMETER_PRICE = ESTIMATION_COST
 # A structure that predicts worse by this many standard errors is ruled out, at about 5%.
 PLAUSIBLE = 2.0
 # Only the nearest few plausible structures are refitted, since the others weigh little.
@@ -174,6 +210,20 @@ LONGEST_GAP = 2
 # No period's variance may be further than this factor from the typical one, or a factor could fit
 # one period exactly (a Heywood case).
 WIDEST_RATIO = 10.0
+
+# The specification tests -----------------------------------------------------------------------
+
+# The tests have power to spare beyond these sizes, and every draw costs a fit. So a larger panel is
+# thinned to this many periods, and to this many entities or cells, whichever keeps more.
+TESTED_PERIODS, TESTED_ENTITIES, TESTED_CELLS = 500, 1000, 100_000
+# Thinning leaves a group this many members, so that it still shows its factors. It is our
+# convention.
+TESTED_PER_GROUP = 30
+# With gaps the CD test visits every pair of entities, so a larger panel is sampled.
+MOST_PAIRED = 5000
+# Simulated errors must be stationary, so their correlations decay at least this fast. It is our
+# convention.
+SLOWEST_DECAY = 0.98
 
 # The likelihood: bounds on the parameters ------------------------------------------------------
 
@@ -230,3 +280,6 @@ OUTWEIGHED_SHARE = 1e-6
 MOST_JACKKNIFED_ENTITIES = 10_000
 # Each refit of a rival structure costs a fit, and those after the third weigh little.
 MOST_RIVAL_STRUCTURES = 3
+# The correction for gaps counts a stretch in which nobody is observed as at most this many periods,
+# plus the longest lag. It is our convention.
+LONGEST_EMPTY_STRETCH = 10

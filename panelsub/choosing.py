@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelsub._messages import warn
 from panelsub._running import one_thread
+from panelsub._thresholds import MOST_FACTORS
 from panelsub.core.arguments import Seed, generator, number_above, one_of, read_runner, whole_number
 from panelsub.core.model import Model
 from panelsub.estimators.least_squares.base import LeastSquaresModel
@@ -26,8 +27,6 @@ from panelsub.structure import factor_counts, low_rank
 from panelsub.subspace.estimate import in_user_units
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search import fitting
-
-_MOST_FACTORS = 8
 
 
 def select_structure(
@@ -323,7 +322,7 @@ def _most_factors(model: LeastSquaresModel, given: Any, name: str) -> int:
     y, effects = model._data.y, model._spec.effects
     periods = int(np.median(np.count_nonzero(~np.isnan(y), axis=1))) - effects.entity
     if given is None:
-        return min(_MOST_FACTORS, min(periods, len(y) - effects.over_time) // 2)
+        return min(MOST_FACTORS, min(periods, len(y) - effects.over_time) // 2)
     return whole_number(given, name, 0)
 
 

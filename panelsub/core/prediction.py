@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelsub.exceptions import InputError
 from panelsub.inference.nuisance import Nuisance, fit_nuisance
-from panelsub.numerics.connected import components
+from panelsub.numerics.additive import components
 from panelsub.panel import NewRows, PanelData
 
 from .record import GroupedRecord, Record

@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
+from panelsub._thresholds import SLOWEST_DECAY
 from panelsub.numerics.entity_basis import EntityBasis, unit_rows
 
 from .fitted import Fitted
 
 _SIMULATED_CELLS = 12_000
 _STEPS = 8
-_MOST_PERSISTENT = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ def _moved(process: ErrorProcess, step: np.ndarray) -> ErrorProcess:
     # Without correlation there is no decay to measure, and it follows the first, as in an AR(1).
     weight = first**2 + 0.02
     wanted = (first * step[-1] + 0.02 * (first - process.decay)) / weight
-    decay = np.clip(process.decay + np.clip(wanted, -0.3, 0.3), -0.9, _MOST_PERSISTENT)
+    decay = np.clip(process.decay + np.clip(wanted, -0.3, 0.3), -0.9, SLOWEST_DECAY)
     # Beyond these bounds there is no ARMA(1, 1).
     first = np.clip(first, (decay - 1) / 2, (decay + 1) / 2)
     deviations /= np.sqrt(np.mean(deviations**2))

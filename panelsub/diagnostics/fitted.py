@@ -8,14 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from panelsub._thresholds import TESTED_CELLS, TESTED_ENTITIES, TESTED_PER_GROUP, TESTED_PERIODS
 from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects, Structure
-
-# The tests have power to spare beyond these sizes, and every draw costs a fit.
-_MOST_ENTITIES, _MOST_PERIODS, _MOST_CELLS = 1000, 500, 100_000
-_FEWEST_IN_A_GROUP = 30
 
 
 class Refit(Protocol):
@@ -89,16 +86,16 @@ class Fitted:
     def thinned(self, rng: np.random.Generator) -> Fitted | None:
         """Itself or, for a large panel, the fit to a run of periods and a share of each group."""
         panel, refit, members = self.panel, self.refit, self.members()
-        if panel.y.shape[1] > _MOST_PERIODS:
-            filled = np.convolve(panel.observed.sum(axis=0), np.ones(_MOST_PERIODS), "valid")
-            periods = filled.argmax() + np.arange(_MOST_PERIODS)
+        if panel.y.shape[1] > TESTED_PERIODS:
+            filled = np.convolve(panel.observed.sum(axis=0), np.ones(TESTED_PERIODS), "valid")
+            periods = filled.argmax() + np.arange(TESTED_PERIODS)
             panel, refit = panel.take_periods(periods), refit.during(periods)
             members = [rows[panel.observed[rows].any(axis=1)] for rows in members]
-        share = max(_MOST_ENTITIES, _MOST_CELLS // panel.y.shape[1]) / len(panel.y)
+        share = max(TESTED_ENTITIES, TESTED_CELLS // panel.y.shape[1]) / len(panel.y)
         if share >= 1 and panel is self.panel:
             return self
         kept = [
-            rng.permutation(rows)[: max(round(share * len(rows)), _FEWEST_IN_A_GROUP)]
+            rng.permutation(rows)[: max(round(share * len(rows)), TESTED_PER_GROUP)]
             for rows in members
         ]
         rows = np.sort(np.concatenate(kept))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from panelsub._running import Runner
-from panelsub._thresholds import ENOUGH_EXCEEDANCES
+from panelsub._thresholds import ENOUGH_EXCEEDANCES, MOST_PAIRED
 from panelsub.inference.resampling import repeat
 from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.numerics.structure import Structure
@@ -31,8 +31,6 @@ from .null_panels import RefittedStatistic, ResidualStatistic, null_panels
 from .quadratic import SlopeStatistic, serial_statistic, slope_statistic
 from .weighting import evened
 
-# With gaps every pair of entities is visited, so a larger panel is sampled.
-_MOST_PAIRED = 5000
 _TOO_SHORT = "The fit leaves too few periods per entity for this test."
 
 
@@ -174,10 +172,10 @@ def _pesaran(fitted: Fitted, rng: np.random.Generator) -> Outcome:
             "reject true nulls. Use the default method."
         )
     resid, observed, method = fitted.resid, fitted.basis.observed, "CD"
-    if len(resid) > _MOST_PAIRED and not observed.all():
-        rows = rng.choice(len(resid), _MOST_PAIRED, replace=False)
+    if len(resid) > MOST_PAIRED and not observed.all():
+        rows = rng.choice(len(resid), MOST_PAIRED, replace=False)
         resid, observed = resid[rows], observed[rows]
-        method = f"CD on {_MOST_PAIRED:,} random entities"
+        method = f"CD on {MOST_PAIRED:,} random entities"
     total, squares, count = pair_sums(resid, observed)
     if count < 3 or squares <= 0:
         raise NotValid("Too few pairs of entities share two periods.")

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, stdtrit
 
-from panelsub._thresholds import STRICT_LEVEL
+from panelsub._thresholds import DECIDING_SHARE, STRICT_LEVEL, USUAL_LEVEL
 
 from .linear import Clustered, LinearFit
 
 # A share of the information below this is rounding.
 _ROUNDING = 1e-8
-# A share above this is more than all the other entities hold together.
-_MOST = 0.5 + _ROUNDING
+_MOST = DECIDING_SHARE + _ROUNDING
 _BLOCK_VALUES = 1_000_000
 
 
@@ -99,7 +98,7 @@ def decided_slopes(fit: LinearFit, shared: np.ndarray) -> list[DecidedSlope]:
     found = []
     for entity, slope in suspects(fit.moves):
         change, error, degrees = _without(fit, shared, entity, slope)
-        if degrees > 0 and abs(change) > stdtrit(degrees, 0.975) * error:
+        if degrees > 0 and abs(change) > stdtrit(degrees, 1 - USUAL_LEVEL / 2) * error:
             found.append(DecidedSlope(entity, slope, change, error))
     alone = _rests_on_one(fit) if found else np.empty(0)
     return [one for one in found if not alone[one.entity, one.slope]]

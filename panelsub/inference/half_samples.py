@@ -17,13 +17,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelsub._running import Runner, seeds
-from panelsub._thresholds import ENOUGH_FREEDOM, MOST_SPLITS, SAMPLED_CELLS, SAMPLED_PER_GROUP
+from panelsub._thresholds import (
+    ENOUGH_FREEDOM,
+    JACKKNIFE_BLOCKS,
+    MOST_SPLITS,
+    SAMPLED_CELLS,
+    SAMPLED_PER_GROUP,
+)
 
 from .contrasts import Freedom, LoneDirections
 from .linear import Clustered, LinearFit
 
 _SPLITS_PER_TASK = 16
-_JACKKNIFE_BLOCKS = 100
 
 # From (samples, n) masks of the entities to use, the (samples, p) slopes, with NaN where a fit
 # failed, and the (samples, n) groups, numbered like the whole panel's.
@@ -199,7 +204,7 @@ def _jackknife(refits: _Refits, params: np.ndarray) -> np.ndarray | None:
 
     This is MacKinnon, Nielsen and Webb's (2023) estimator. Many clusters leave in random blocks.
     """
-    blocks = refits.rng.permutation(refits.clusters.max() + 1) % _JACKKNIFE_BLOCKS
+    blocks = refits.rng.permutation(refits.clusters.max() + 1) % JACKKNIFE_BLOCKS
     count = blocks.max() + 1
     moves = (refits(blocks != np.arange(count)[:, None]) - params) @ refits.fit.from_user.T
     moves = moves[~np.isnan(moves).any(axis=1)]

@@ -5,12 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, special
 
+from panelsub._thresholds import LAW_LAGS, LAW_PRIOR
 from panelsub.numerics.additive import sweep_effects
 from panelsub.numerics.panel import Panel
-
-# These two affect only the test's power. An entity's variance is shrunk toward the pooled one as if
-# that came from this many periods, and the filter has this many lags.
-_PRIOR, _LAGS = 4, 3
 
 
 def is_law(values: np.ndarray) -> bool:
@@ -53,7 +50,7 @@ def change_since_adoption(panel: Panel, column: int) -> tuple[float, float]:
     if np.isnan(slope) or squares.sum() <= rounding * seen.size:
         return np.nan, np.nan
 
-    weights = (counts + _PRIOR) / (squares / squares.sum() * counts.sum() + _PRIOR)
+    weights = (counts + LAW_PRIOR) / (squares / squares.sum() * counts.sum() + LAW_PRIOR)
     _sweep(steps, seen, weights)
     steps *= np.sqrt(weights)
     _filter(steps, errors * np.sqrt(weights))
@@ -88,7 +85,7 @@ def _regression(variables: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
 
 def _filter(variables: np.ndarray, errors: np.ndarray) -> None:
     """Take out their past in place, by the errors' autoregression (Yule and Walker's equations)."""
-    lags = range(1, min(_LAGS, errors.shape[1] - 1) + 1)
+    lags = range(1, min(LAW_LAGS, errors.shape[1] - 1) + 1)
     moments = [np.einsum("nt,nt->", errors[:, k:], errors[:, : -k or None]) for k in [0, *lags]]
     taps = np.append(1, -linalg.solve_toeplitz(moments[:-1], moments[1:]))
     for values in variables:

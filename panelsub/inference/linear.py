@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from panelsub._thresholds import LEVERED_CLUSTERS
 from panelsub.numerics.additive import sweep_effects
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects
@@ -16,8 +17,6 @@ from .sandwich import cluster_sums
 
 # A share of the information below this is rounding.
 _ROUNDING = 1e-10
-# The leverages sum to p, so every other cluster has under p / 500, which changes no interval.
-_LEVERED_CLUSTERS = 500
 # Only a cluster with a large share of the information can hold all that the effects leave.
 _MAY_BE_ALONE = 0.25
 
@@ -111,7 +110,7 @@ class Clustered:
     def levered(self) -> np.ndarray:
         """The clusters with the most leverage."""
         totals = np.bincount(self.clusters, self.fit.leverage)
-        return np.argsort(-totals, kind="stable")[:_LEVERED_CLUSTERS]
+        return np.argsort(-totals, kind="stable")[:LEVERED_CLUSTERS]
 
     @cached_property
     def roots(self) -> np.ndarray:

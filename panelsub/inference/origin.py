@@ -34,7 +34,7 @@ def with_intercept(moves: np.ndarray, added: AddedConstants) -> tuple[np.ndarray
 
     ``moves`` holds each entity's ``(N, p)`` move of the slopes as they stand.
     """
-    pulls = added.scores @ np.linalg.pinv(added.information, hermitian=True) @ added.absorbed.T
+    influences = added.scores @ np.linalg.pinv(added.information, hermitian=True) @ added.absorbed.T
     before = np.einsum("na,na->a", moves, moves)
-    after = ((moves - pulls + pulls.mean(axis=0)) ** 2).sum(axis=0)
-    return -pulls.sum(axis=0), after / np.where(before > 0, before, np.inf)
+    after = ((moves - influences + influences.mean(axis=0)) ** 2).sum(axis=0)
+    return -influences.sum(axis=0), after / np.where(before > 0, before, np.inf)

@@ -1,4 +1,4 @@
-"""Repeating a random experiment, such as refitting on a resampled panel."""
+"""Refitting on other samples: seeded draws, the entity bootstrap, and halves of the periods."""
 
 from __future__ import annotations
 
@@ -136,3 +136,17 @@ class _Refitting:
     ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray | bool] | None]:
         panel, rows = self.scheme(rng)
         return rows, self.refit(panel, rows, rng)
+
+
+def halves(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each entity's earlier and later cells. The later half gets the odd one."""
+    earlier = observed & (observed.cumsum(axis=1) <= observed.sum(axis=1, keepdims=True) // 2)
+    return earlier, observed & ~earlier
+
+
+def jackknifed(whole: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The half-panel jackknife of Dhaene and Jochmans (2015).
+
+    A bias of order 1 / T is twice as large in each half, so 2 b - (b_1 + b_2) / 2 cancels it.
+    """
+    return 2 * whole - (earlier + later) / 2

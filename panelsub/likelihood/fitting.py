@@ -19,16 +19,22 @@ from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.search import fitting as least_squares
 
 from .history import History, crowded_combinations, learn_history
+from .inference.curvature import Curvature, polish
 from .kernel.maximise import Maximum, maximise
 from .kernel.parameters import Form
 from .kernel.sample import Sample
 from .scaling import Scaling, lags_in_levels, learn_scaling, sample_of
 from .search.error_choice import choose_errors, has_degenerate_group
-from .search.multistart import SEARCH_TOL, Maxima, fewest_starts, search, search_other_process
-from .search.outliers import without_outlier_group
+from .search.multistart import (
+    SEARCH_TOL,
+    Maxima,
+    fewest_starts,
+    search,
+    search_other_process,
+    without_outlier_group,
+)
 from .search.starts import Hints, start_from
 from .search.subspaces import Rows
-from .uncertainty.curvature import Curvature, polish
 
 _SEARCH_ENTITIES = 2000
 _MOST_SEARCHES = 3

@@ -1,8 +1,10 @@
-"""Taking entity and time effects out of variables, exactly, with gaps and weights."""
+"""Entity and time effects with gaps and weights: taking them out, and which can be compared."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
 from .entity_basis import EntityBasis
 
@@ -50,3 +52,15 @@ def time_effects(
     sizes, axes = np.linalg.eigh(np.eye(len(vectors)) - scaled @ vectors.T)
     rows = axes[:, sizes > 1e-10].T @ scaled
     return sums * shares + (sums @ rows.T / sizes[sizes > 1e-10]) @ rows
+
+
+def components(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For ``(N, T)`` cells, the connected block that each entity and each period belongs to."""
+    n_entities, n_periods = observed.shape
+    if observed.all(axis=1).any():
+        return np.zeros(n_entities, dtype=int), np.zeros(n_periods, dtype=int)
+    entity, period = np.nonzero(observed)
+    shape = (n_entities + n_periods,) * 2
+    graph = coo_matrix((np.ones(len(entity), dtype=bool), (entity, n_entities + period)), shape)
+    blocks = connected_components(graph, directed=False)[1]
+    return blocks[:n_entities], blocks[n_entities:]

@@ -10,7 +10,14 @@ import pandas as pd
 
 from panelsub._messages import Caution
 from panelsub._running import Runner
-from panelsub._thresholds import CONSTANT_SHARE, OVERFIT_SHARE
+from panelsub._thresholds import (
+    CONSTANT_SHARE,
+    MOST_DIMS,
+    MOST_FACTORS,
+    MOST_GROUPED_EFFECTS,
+    MOST_GROUPS,
+    OVERFIT_SHARE,
+)
 from panelsub.exceptions import SelectionWarning, StructureError
 from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.panel import PanelData
@@ -30,8 +37,6 @@ CRITERIA = {
     "theorem5": "the criterion of Theorem 5",
     "bic": "Bonhomme and Manresa's BIC",
 }
-_MOST_GROUPS, _MOST_GROUPED_EFFECTS = 6, 15
-_MOST_DIMS, _MOST_POOLED_DIMS = 5, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +67,7 @@ def choose(
     if criterion == "bic":
         # The error variance comes from the most groups tried, so leave it half the observations.
         room = min(len(data.y) // 3, int(problem.counts.sum() / 2 / problem.n_periods))
-        space = Space(
-            range(1, max(min(max_groups or _MOST_GROUPED_EFFECTS, room), 1) + 1), range(1)
-        )
+        space = Space(range(1, max(min(max_groups or MOST_GROUPED_EFFECTS, room), 1) + 1), range(1))
     elif criterion == "held_out":
         space = _sound_space(problem, spec, known, max_groups, max_dim)
     else:
@@ -172,7 +175,7 @@ def _sound_space(
 ) -> Space:
     """Leave out dimensions that are sure to overfit, and a regression through the origin."""
     if spec.dims == 0 and spec.effects.group_time:
-        max_groups = max_groups or _MOST_GROUPED_EFFECTS
+        max_groups = max_groups or MOST_GROUPED_EFFECTS
     space = _space(problem, spec, known, max_groups, max_dim)
     if not _dims_are_open(spec, max_dim):
         return space
@@ -204,7 +207,7 @@ def _space(
         periods = int(np.quantile(problem.counts, 0.25)) - problem.n_own
         # Leave two periods to estimate the noise from, where the panel has them.
         most = max(periods - 2, min(periods - 1, 1), 0)
-        most = min(most, _MOST_POOLED_DIMS if spec.n_groups == 1 else _MOST_DIMS)
+        most = min(most, MOST_FACTORS if spec.n_groups == 1 else MOST_DIMS)
         if max_dim is not None:
             most = min(max_dim, periods - 1)
         smallest = n_entities // (spec.n_groups or 1) if known is None else np.bincount(known).min()
@@ -217,7 +220,7 @@ def _space(
     room = n_entities // (max(dims[-1], spec.n_factors or 0) + 2 + effects.over_time)
     if dims[-1] == 0 and not (effects.group_time or effects.group_slopes):
         room = 1
-    return Space(range(1, max(min(max_groups or _MOST_GROUPS, room, MAX_GROUPS), 1) + 1), dims)
+    return Space(range(1, max(min(max_groups or MOST_GROUPS, room, MAX_GROUPS), 1) + 1), dims)
 
 
 def _doubts(choice: Choice, space: Space, data: PanelData) -> list[str]:

@@ -14,14 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelsub._thresholds import EXPLOSIVE_RESPONSE
+from panelsub._thresholds import EXPLOSIVE_RESPONSE, LONGEST_RESPONSE
 from panelsub.numerics.dynamics import error_responses
 from panelsub.numerics.linalg import weighted_sums
 from panelsub.numerics.panel import Panel
 
 from .linearisation import Linearisation
 
-_LONGEST_RESPONSE = 200
 _BLOCK_VALUES = 1_000_000
 
 
@@ -156,7 +155,7 @@ class _ImpliedFeedback:
     def __init__(self, fit: Linearisation, panel: Panel) -> None:
         self.dynamics = panel.dynamics
         self.n_sets = fit.batch.slopes.shape[1]
-        self.span = min(int(np.ptp(panel.times)), _LONGEST_RESPONSE)
+        self.span = min(int(np.ptp(panel.times)), LONGEST_RESPONSE)
         # By group and distance, the errors' variances summed along that band of U U'.
         self.overlaps = np.zeros((fit.tangent.n_groups, self.span + 1))
         if fit.tangent.factors.shape[1] == 0:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from panelsub._thresholds import MATERIAL_DIFFERENCE, RUNAWAY_SLOPE
+from panelsub._thresholds import MATERIAL_DIFFERENCE, RUNAWAY_SLOPE, STARTS_FOR_A_LUCKY_MINIMUM
+from panelsub.inference.origin import AddedConstants
 
 from .linearisation import Linearisation
 from .search.fitting import SearchReport
 from .search.minima import chance_difference, time_effects_escape
+
+# A constant with less than this share of its squares left is in the model already.
+_ABSORBED = 1e-10
 
 
 def rival_minimum(
@@ -34,7 +38,7 @@ def rival_minimum(
 
 def is_lucky_find(report: SearchReport, bse: np.ndarray) -> bool:
     """Whether a real search met its best minimum just once, and the runner-up disagrees."""
-    if report.n_starts < 8 or report.counts[0] > 1 or len(report.ssr) < 2:
+    if report.n_starts < STARTS_FOR_A_LUCKY_MINIMUM or report.counts[0] > 1 or len(report.ssr) < 2:
         return False
     apart = np.abs(report.params[1] - report.params[0])
     return bool((apart > MATERIAL_DIFFERENCE * bse).any())
@@ -63,3 +67,26 @@ def slopes_run_away(fit: Linearisation) -> bool:
 
 def time_effects_run_away(fit: Linearisation) -> bool:
     return fit.solution.problem.effects.shared_time and bool(time_effects_escape(fit.batch)[0])
+
+
+def added_constants(fit: Linearisation) -> AddedConstants | None:
+    """What an intercept would do to the fit. None if the effects or the regressors hold one."""
+    effects, weights = fit.solution.problem.effects, fit.weights
+    if effects.entity or effects.over_time or not fit.projections:
+        return None
+    sets = fit.tangent.members if effects.group_slopes else np.ones((1, weights.shape[1]))
+    regressors = [part.residual for part in fit.projections]
+    constants, absorbed = [], []
+    for members in sets:
+        left = fit.tangent.project(np.ones(weights.shape) * members).residual
+        slopes = fit.bread @ [np.einsum("tn,tn,tn->", weights, z, left) for z in regressors]
+        for slope, z in zip(slopes, regressors, strict=True):
+            left -= slope * z
+        if np.einsum("tn,tn,tn->", weights, left, left) > _ABSORBED * weights.sum(axis=0) @ members:
+            constants.append(left)
+            absorbed.append(fit.to_user @ slopes)
+    if not constants:
+        return None
+    scores = [np.einsum("tn,tn,tn->n", weights, fit.errors, left) for left in constants]
+    information = [[np.einsum("tn,tn,tn->", weights, a, b) for a in constants] for b in constants]
+    return AddedConstants(np.transpose(scores), np.array(information), np.transpose(absorbed))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from panelsub.inference.linear import LinearFit
-from panelsub.numerics.connected import components
+from panelsub.numerics.additive import components
 from panelsub.numerics.panel import Panel
 
 from .engine.descent import solver_for

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import panelsub as ps
-from panelsub.core import origin
+from panelsub.core import cautions
 from panelsub.exceptions import ArbitraryZeroWarning
 from panelsub.inference.origin import with_intercept
 
@@ -47,7 +47,7 @@ def test_one_step_comes_near_the_fit_with_an_intercept(fit, rng, monkeypatch):
         steps.append(with_intercept(*arguments))
         return steps[-1]
 
-    monkeypatch.setattr(origin, "with_intercept", recorded)
+    monkeypatch.setattr(cautions, "with_intercept", recorded)
     y, x = panel(rng, 0.0, 1.0, 8.0)
     res, free = fit(y, x), fit(y, np.dstack([x, np.ones((N, T))]))
     ((change, growth),) = steps

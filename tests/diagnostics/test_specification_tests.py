@@ -169,8 +169,8 @@ def test_results_depend_on_neither_units_nor_saving_nor_jobs(rng):
 
 
 def test_a_large_panel_is_tested_on_a_sample(rng, monkeypatch):
-    monkeypatch.setattr(fitted, "_MOST_ENTITIES", 60)
-    monkeypatch.setattr(fitted, "_MOST_CELLS", 0)
+    monkeypatch.setattr(fitted, "TESTED_ENTITIES", 60)
+    monkeypatch.setattr(fitted, "TESTED_CELLS", 0)
     y, x = panel(rng, rho=0.6, factors=1, groups=True)
     for res in lssc(y, x), cce(y, x):
         assert len(res._fitted().thinned(rng).labels) == approx(60, abs=4)

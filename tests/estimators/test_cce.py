@@ -219,7 +219,7 @@ def test_the_lag_of_a_regressor_has_no_lagged_average_of_its_own(rng):
 
 
 def test_a_long_panel_is_diagnosed_on_a_run_of_its_periods(rng, monkeypatch):
-    monkeypatch.setattr("panelsub.diagnostics.fitted._MOST_PERIODS", 30)
+    monkeypatch.setattr("panelsub.diagnostics.fitted.TESTED_PERIODS", 30)
     y, x = factor_panel(rng, 20, 90)
     y[:10, :60] = np.nan
     whole, last = (CCE(y[:, t:], x[:, t:]).fit().test_serial_correlation() for t in (0, 60))

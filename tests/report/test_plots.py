@@ -13,7 +13,8 @@ import statsmodels.formula.api as smf
 
 import panelsub as ps
 from panelsub.exceptions import DataWarning, InputError
-from panelsub.report.plots import outlines, style
+from panelsub.report.plots import style
+from panelsub.report.plots.world import outlines
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("Agg")
@@ -285,7 +286,7 @@ def test_map_reads_every_form_of_code(world):
 
 
 def test_no_outline_jumps_across_the_map():
-    rings = [ring for _, territory in outlines.outlines() for ring in territory]
+    rings = [ring for _, territory in outlines() for ring in territory]
     assert max(np.abs(np.diff(ring[:, 0])).max() for ring in rings) < 0.3
 
 

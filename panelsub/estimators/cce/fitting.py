@@ -28,8 +28,8 @@ from panelsub.exceptions import (
 )
 from panelsub.inference.deletion import suspects
 from panelsub.inference.linear import Clustered, LinearFit
+from panelsub.inference.resampling import jackknifed
 from panelsub.inference.sandwich import cluster_meat
-from panelsub.inference.split_panel import jackknifed
 from panelsub.numerics.estimate import Estimate
 from panelsub.numerics.panel import Panel
 from panelsub.panel import PanelData

@@ -15,7 +15,7 @@ from panelsub.exceptions import (
     CollinearityError,
     StructureError,
 )
-from panelsub.inference.split_panel import halves
+from panelsub.inference.resampling import halves
 from panelsub.numerics.entity_basis import EntityBasis
 from panelsub.panel import PanelData
 from panelsub.panel.sample import gather

@@ -8,7 +8,11 @@ import numpy as np
 import pandas as pd
 
 from panelsub._messages import Caution, listing
-from panelsub._thresholds import DOUBTFUL_SHARE_BY_SLOPES, USUAL_LEVEL
+from panelsub._thresholds import (
+    DOUBTFUL_SHARE_BY_SLOPES,
+    MOST_LASSO_GROUPS,
+    USUAL_LEVEL,
+)
 from panelsub.core.cautions import failed_draws, recorded, set_aside_cautions, uncorrected_lag
 from panelsub.core.intervals import (
     USE_AUTO,
@@ -35,11 +39,10 @@ from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects, Structure
 from panelsub.panel import PanelData
 
-from .intervals import Options, infer
+from .inference import Options, as_linear, doubtful_share, in_user_units, infer, reported_params
 from .moments import Moments, Within
 from .results import LassoRecord
-from .search import MOST_GROUPS, Candidates, PostLasso, best_of, post_lasso, search
-from .uncertainty import as_linear, doubtful_share, in_user_units, reported_params
+from .search import Candidates, PostLasso, best_of, post_lasso, search
 
 _CHECKING_DRAWS = 99
 
@@ -247,10 +250,10 @@ def _cautions(data: PanelData, spec: Specification, record: LassoRecord) -> list
         message = "The iteration did not converge. Raise maxiter, or use fewer groups or factors."
         cautions.append((ConvergenceWarning, message))
     cautions += [*failed_draws(inference), *uncorrected_lag(data, inference)]
-    if spec.n_groups is None and len(sizes) == MOST_GROUPS:
+    if spec.n_groups is None and len(sizes) == MOST_LASSO_GROUPS:
         message = (
-            f"The criterion chose {MOST_GROUPS} groups, the most that are tried. The slopes may "
-            "vary continuously, which the mean group estimator allows."
+            f"The criterion chose {MOST_LASSO_GROUPS} groups, the most that are tried. The slopes "
+            "may vary continuously, which the mean group estimator allows."
         )
         cautions.append((SelectionWarning, message))
     return [*cautions, *set_aside_cautions(record.set_aside)]

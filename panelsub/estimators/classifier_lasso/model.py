@@ -20,7 +20,7 @@ from panelsub.panel.limits import check_groups
 from panelsub.saving.registry import register
 
 from .fitting import Specification, fit_groups
-from .intervals import Options
+from .inference import Options
 from .results import ClassifierLassoResults
 from .search import Procedure
 

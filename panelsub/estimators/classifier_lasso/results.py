@@ -17,8 +17,8 @@ from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
 from panelsub.numerics.panel import Panel
 
+from .inference import Significance, as_linear
 from .moments import Moments, Within, settle_own_slopes, with_constant
-from .uncertainty import Significance, as_linear
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

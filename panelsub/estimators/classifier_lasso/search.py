@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelsub._running import Runner
-from panelsub.inference.split_panel import halves, jackknifed
+from panelsub._thresholds import MOST_LASSO_GROUPS, USUAL_LASSO_GROUPS
+from panelsub.inference.resampling import halves, jackknifed
 
 from .moments import Moments, Within, invert, with_own_slopes
 from .penalised import Penalised, iterate
@@ -16,7 +17,6 @@ from .penalised import Penalised, iterate
 PENALTIES = np.geomspace(0.2, 2.0, 10)
 # Tried only if all of those leave a group empty, as when the slopes differ little beside y.
 _STRONGER = np.geomspace(4.0, 4e6, 10)
-_USUAL_GROUPS, MOST_GROUPS = 5, 10
 # The centres of a larger panel are found on a random sample of this many entities.
 _SEARCH_ENTITIES = 2000
 _CLASSIFYING_SWEEPS = 3
@@ -61,8 +61,8 @@ def search(
     start, sample = with_own_slopes(within, n_factors), None
     if n_entities > _SEARCH_ENTITIES:
         sample = np.sort(rng.choice(n_entities, _SEARCH_ENTITIES, replace=False))
-    most = min(MOST_GROUPS, n_entities // 2)
-    counts = [n_groups] if n_groups else list(range(1, min(_USUAL_GROUPS, most) + 1))
+    most = min(MOST_LASSO_GROUPS, n_entities // 2)
+    counts = [n_groups] if n_groups else list(range(1, min(USUAL_LASSO_GROUPS, most) + 1))
     found: list[Candidates] = []
     with runner.bar("Classifying", len(counts)) as advance:
         while counts:

@@ -17,7 +17,7 @@ from panelsub.core.results import Results
 from panelsub.exceptions import InputError
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
-from panelsub.numerics.connected import components
+from panelsub.numerics.additive import components
 from panelsub.numerics.structure import Effects
 from panelsub.panel import NewRows, Removed
 from panelsub.report.columns import Column

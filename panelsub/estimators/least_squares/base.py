@@ -15,8 +15,8 @@ from panelsub.selection.specification import Specification
 from .options import Options, read_options
 from .pipeline import conclude, estimate
 from .record import LeastSquaresRecord
+from .regularized import conclude_penalised
 from .results import PanelResults
-from .scad.estimator import conclude_penalised
 
 
 class LeastSquaresModel(HasAlternatives):

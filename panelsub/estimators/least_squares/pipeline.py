@@ -35,9 +35,9 @@ from panelsub.subspace.search import fitting
 from panelsub.subspace.search.fitting import SearchReport
 from panelsub.subspace.search.gpca_fit import fit_by_gpca
 
-from . import weak_factors
 from .debiased import debias, with_room_for_weak_factors
 from .inference import fit_warnings as checks
+from .inference import weak_factors
 from .inference.assessment import Assessment
 from .inference.named import analytic_terms, infer
 from .options import Options

@@ -31,7 +31,7 @@ from panelsub.selection.plots import draw_choice
 from panelsub.subspace.covariance import heteroskedastic
 from panelsub.subspace.weak_factors import Comparison
 
-from .influence import linear_fit
+from .inference.weak_factors import bounds_table
 from .methods import (
     correction_sentence,
     debiased_sentence,
@@ -41,11 +41,10 @@ from .methods import (
     search_sentences,
     weak_factor_notes,
 )
-from .null_fits import PlaceboStatistic, equal_slopes, linearised
 from .objective_plot import draw_objective
 from .pooled import Subspace, group_subspaces, loadings_when_pooled
 from .record import LeastSquaresRecord
-from .weak_factors import bounds_table
+from .refits import PlaceboStatistic, equal_slopes, linear_fit, linearised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,6 +13,7 @@ from panelsub._thresholds import (
     LEAST_CORRELATION,
     LIKELIHOOD_OVERFIT_SHARE,
     SMALL_SAMPLE,
+    STARTS_FOR_A_LUCKY_MAXIMUM,
     TIED_LIKELIHOOD,
     WARNING_LEVEL,
 )
@@ -67,7 +68,11 @@ def _rivals(data: PanelData, record: MixtureRecord) -> Iterator[Caution]:
             f"not {search.params[0, column]:.3g}. Report both (see .solutions). "
             f"{rival_remedy(record.inference)}"
         )  # fmt: skip
-    elif search.counts[0] == 1 and search.n_starts >= 10 and record.form.estimates_groups:
+    elif (
+        search.counts[0] == 1
+        and search.n_starts >= STARTS_FOR_A_LUCKY_MAXIMUM
+        and record.form.estimates_groups
+    ):
         yield ex.RivalSolutionWarning, (
             f"Only one of {search.n_starts} starts reached the best maximum, so a higher one "
             "may exist. Raise n_starts, compare another rng, or use fewer groups."

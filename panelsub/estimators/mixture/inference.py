@@ -13,22 +13,25 @@ from panelsub._thresholds import EXACT_FIT_RATIO
 from panelsub.core.options import FitOptions
 from panelsub.exceptions import StructureError
 from panelsub.inference.linear import LinearFit
+from panelsub.inference.origin import AddedConstants, holds_constant
 from panelsub.inference.resampling import Draws, ResampledEntities, bootstrap
 from panelsub.likelihood import fitting
 from panelsub.likelihood.fitting import Assumptions, Fit
+from panelsub.likelihood.inference import exogeneity, gaps
+from panelsub.likelihood.inference.curvature import Curvature, polish
+from panelsub.likelihood.inference.influence import influence, jackknife_moves, whitened_regressors
 from panelsub.likelihood.kernel.likelihood import group_probabilities
-from panelsub.likelihood.kernel.maximise import maximise
-from panelsub.likelihood.scaling import lags_in_levels
+from panelsub.likelihood.kernel.maximise import Maximum, maximise
+from panelsub.likelihood.scaling import lags_in_levels, sample_of
 from panelsub.likelihood.search.error_choice import refit, serial_statistic
-from panelsub.likelihood.uncertainty import exogeneity, gaps
-from panelsub.likelihood.uncertainty.curvature import Curvature, polish
-from panelsub.likelihood.uncertainty.influence import influence, jackknife_moves
-from panelsub.likelihood.uncertainty.linear import whitened_regressors
+from panelsub.likelihood.search.multistart import Maxima
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.labels import matching
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Effects, Structure
+
+from .record import MixtureRecord
 
 _BOOTSTRAP_TOL = 1e-3
 
@@ -185,3 +188,26 @@ class WaldStatistic:
             return float(np.sqrt(slopes @ np.linalg.solve(moves.T @ moves, slopes)))
         except (np.linalg.LinAlgError, StructureError):
             return np.nan
+
+
+def linear_fit(panel: Panel, record: MixtureRecord) -> LinearFit:
+    """The linear fit behind ``get_influence``, rebuilt from the record."""
+    scaling, history, rows = record.scaling, record.history, np.arange(len(panel.y))
+    known = record.estimate.labels if record.form.known_groups else None
+    sample = sample_of(scaling.of(panel), history, known)
+    maximum = Maximum(record.form, record.vector, record.llf, record.converged, np.empty((0, 0)))
+    fit = Fit(panel, rows, scaling, history, sample, maximum, Maxima(), len(rows), False)
+    moves = influence(Curvature(sample, maximum), sample.x[:0]).moves
+    return as_linear(fit, moves @ scaling.matrix.T, panel, record.estimate)
+
+
+def added_constant(fit: Fit, curvature: Curvature) -> AddedConstants | None:
+    """What an intercept would do, for the entities in the fit's order; None if one is held."""
+    form, panel = fit.maximum.form, fit.panel
+    if form.levels != "none" or form.time_effects or not len(panel.x) or holds_constant(panel):
+        return None
+    found = influence(curvature, np.ones((1, *panel.y.shape)))
+    # Short of a maximum in the intercept, its curvature may have either sign.
+    information = np.abs(found.added_curvature)
+    absorbed = fit.scaling.matrix @ found.absorbed
+    return AddedConstants(found.added_scores, information, absorbed)

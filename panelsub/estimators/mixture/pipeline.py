@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from panelsub._running import Runner
-from panelsub.core.cautions import recorded
+from panelsub.core.cautions import origin_cautions, recorded
 from panelsub.core.intervals import (
     choice_note,
     for_few_clusters,
@@ -21,7 +21,6 @@ from panelsub.core.intervals import (
     without_lone_errors,
 )
 from panelsub.core.options import FitOptions, entity_clusters
-from panelsub.core.origin import origin_cautions
 from panelsub.core.record import (
     SERIAL_CORRELATION,
     WEAK_SERIAL_ERRORS,
@@ -36,8 +35,8 @@ from panelsub.inference.sandwich import cluster_meat
 from panelsub.likelihood import fitting
 from panelsub.likelihood.describing import in_user_units, renumbered
 from panelsub.likelihood.fitting import Assumptions, Fit
-from panelsub.likelihood.uncertainty.curvature import Curvature
-from panelsub.likelihood.uncertainty.gaps import has_gaps
+from panelsub.likelihood.inference.curvature import Curvature
+from panelsub.likelihood.inference.gaps import has_gaps
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.search import Controls
 from panelsub.panel import PanelData
@@ -51,7 +50,7 @@ from panelsub.selection.specification import (
 from panelsub.structure.rivals import Rival, widened
 
 from . import assessment, inference
-from .influence import added_constant
+from .inference import added_constant
 from .limits import check_limits, check_outlying_entity
 from .record import MixtureRecord, SearchRecord
 from .structure import choose_structure

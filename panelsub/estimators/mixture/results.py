@@ -26,8 +26,7 @@ from panelsub.numerics.panel import Panel
 from panelsub.report.plots.membership import draw_membership
 from panelsub.selection.plots import draw_choice
 
-from .inference import WaldStatistic
-from .influence import linear_fit
+from .inference import WaldStatistic, linear_fit
 from .record import MixtureRecord
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelsub._messages import Caution
-from panelsub._thresholds import MOST_RIVAL_STRUCTURES, PARAMETER_PRICE
+from panelsub._thresholds import ESTIMATION_COST, MOST_RIVAL_STRUCTURES, PARAMETER_PRICE
 from panelsub.core.options import FitOptions
 from panelsub.exceptions import StructureError
 from panelsub.likelihood.history import count_features
@@ -18,9 +18,6 @@ from panelsub.selection.specification import Specification
 from panelsub.structure.rivals import Rival, structure_name
 
 from .limits import check_limits
-
-# What estimating a parameter costs in held-out deviance (Akaike 1974).
-_ESTIMATION_COST = 2.0
 
 
 class Choice(NamedTuple):
@@ -45,7 +42,7 @@ def choose_structure(data: PanelData, spec: Specification, options: FitOptions) 
     best, pooled = carried[0], [row for row in carried if len(dims[row]) == 1]
     if best:
         notes.append("Structures that scored better were too large for the likelihood.")
-    charge = (_ESTIMATION_COST + PARAMETER_PRICE) * _odds_slopes(data, spec, len(dims[best]))
+    charge = (ESTIMATION_COST + PARAMETER_PRICE) * _odds_slopes(data, spec, len(dims[best]))
     if pooled and scores[pooled[0]] < scores[best] + charge:
         notes.append(
             f"The criterion prefers {structure_name(dims[best])}, but not by enough to pay for the "

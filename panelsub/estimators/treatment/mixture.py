@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from panelsub._thresholds import FREE_LOADING
+
 from .conditional import Conditional, Patterns, precision_of
 from .stationary import Stationary
 from .student import Student
@@ -23,8 +25,6 @@ from .student import Student
 _ROUNDS, _STEPS = 4, 2
 # The search for a tuning constant stops within this much of its logarithm.
 _PRECISION = 0.3
-# A loading whose variance is multiplied by this is as good as free.
-_FREE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +196,7 @@ def _slopes(paths: Paths, fit: Mixture, used: np.ndarray) -> np.ndarray:
     size = len(paths.values)
     gram = np.zeros((size, size))
     for cov, weights, own in zip(
-        fit.covs + _FREE * fit.factors, used, used * fit.probabilities, strict=True
+        fit.covs + FREE_LOADING * fit.factors, used, used * fit.probabilities, strict=True
     ):
         law = Conditional(cov, paths.patterns)
         means = law.mean_path(law.complete(paths.values), weights)

@@ -11,7 +11,7 @@ import pandas as pd
 from panelsub._messages import listing
 from panelsub.core.record import arrays_of
 from panelsub.exceptions import AbsorbedRegressorError, CollinearityError, DataError, InputError
-from panelsub.numerics.connected import components
+from panelsub.numerics.additive import components
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.structure import Effects
 from panelsub.panel import PanelData

@@ -9,11 +9,11 @@ from scipy.special import chdtri
 
 from panelsub._thresholds import LARGEST_VARIANCE_RATIO, STRICT_LEVEL, USUAL_LEVEL
 
+from ..inference.curvature import Curvature, polish
+from ..inference.influence import jackknife_moves
 from ..kernel.maximise import Maximum, maximise
 from ..kernel.parameters import STARTING_TAILS, Form
 from ..kernel.sample import Sample
-from ..uncertainty.curvature import Curvature, polish
-from ..uncertainty.influence import jackknife_moves
 
 _TOL, _WALD_TOL = 0.02, 1e-4
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from panelsub._running import Runner, seeds
-from panelsub._thresholds import RIVAL_MARGIN, USUAL_LEVEL
+from panelsub._thresholds import OUTLIER_GROUP_SHARE, RIVAL_MARGIN, USUAL_LEVEL
 
 from ..kernel.likelihood import group_probabilities
 from ..kernel.maximise import Maximum, maximise
+from ..kernel.parameters import Form
 from ..kernel.sample import Sample
 from . import starts
-from .error_choice import has_degenerate_group, has_serial_correlation, refit
+from .error_choice import has_degenerate_group, has_serial_correlation, refit, with_t_tails
+from .starts import Hints
 
 SEARCH_TOL = 1e-3
 _SAME_VALUE = 0.05
@@ -86,7 +88,7 @@ def _is_same(first: Maximum, second: Maximum) -> bool:
 def search(
     sample: Sample,
     first: Maximum,
-    hints: starts.Hints,
+    hints: Hints,
     n_starts: int | None,
     rng: np.random.Generator,
     runner: Runner,
@@ -119,7 +121,7 @@ def search(
 def search_other_process(
     sample: Sample,
     maxima: Maxima,
-    hints: starts.Hints,
+    hints: Hints,
     n_starts: int | None,
     rng: np.random.Generator,
     runner: Runner,
@@ -142,7 +144,7 @@ def search_other_process(
 
 
 def _climb_from_new_start(
-    sample: Sample, parent: Maximum, hints: starts.Hints, turn: int, needed: float, seed: int
+    sample: Sample, parent: Maximum, hints: Hints, turn: int, needed: float, seed: int
 ) -> Maximum:
     """The turns take new slopes, a shake of the parent and new groups in rotation."""
     form, rng = parent.form, np.random.default_rng(seed)
@@ -190,3 +192,34 @@ def _affordable_starts(sample: Sample, fit: Maximum) -> int:
     return int(
         np.clip(_BUDGET / (_STEPS_PER_START * step), 7, 100 if fit.form.estimates_groups else 22)
     )
+
+
+def without_outlier_group(
+    sample: Sample,
+    best: Maximum,
+    form: Form,
+    hints: Hints,
+    n_starts: int | None,
+    rng: np.random.Generator,
+    runner: Runner,
+) -> Maxima | None:
+    """The maximum of ``form`` nearest the groups that t tails find, if ``best`` has such a group.
+
+    Under normal tails the highest maximum may give a group to outliers, and merge two real ones.
+    A small group that is real survives t tails, and one that gathers outliers does not.
+    """
+    if form.t_tails or not form.estimates_groups or n_starts == 1:
+        return None
+    if not _has_small_group(sample, best):
+        return None
+    first = with_t_tails(sample, refit(sample, best, form))
+    robust = search(sample, first, hints, n_starts, rng, runner)
+    nearest = maximise(form, sample, form.pack(robust.best.parameters), SEARCH_TOL, near=True)
+    if _has_small_group(sample, robust.best) or _has_small_group(sample, nearest):
+        return None
+    return Maxima([nearest], robust.counts[:1], robust.n_starts)
+
+
+def _has_small_group(sample: Sample, fit: Maximum) -> bool:
+    sizes = group_probabilities(fit.form, sample, fit.vector).sum(axis=1)
+    return bool(sizes.min() < OUTLIER_GROUP_SHARE * sizes.mean())

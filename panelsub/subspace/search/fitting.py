@@ -16,10 +16,9 @@ from ..engine.descent import converge_one, descend, nearest, repair, settle, sol
 from ..engine.problem import Problem, coefficients, prepare
 from ..engine.solution import Solution, leading_part
 from .minima import Minima, mean_slopes
-from .multistart import is_settled, search_groups, search_slopes
+from .multistart import is_settled, may_have_rivals, search_groups, search_slopes, survey
 from .reduction import SEARCH_ENTITIES, Reduction, reduce, without_gaps
 from .starts import SlopeStarts, spread_slopes
-from .survey import may_have_rivals, survey
 
 _ROUGH_TOL = 1e-3
 

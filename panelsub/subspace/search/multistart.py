@@ -8,9 +8,10 @@ from math import ceil
 import numpy as np
 
 from ..engine.batch import Batch, Solver, indicators, join, own
-from ..engine.descent import converge, descend, move_costs, repair, smallest_sizes
+from ..engine.descent import converge, descend, move_costs, repair, smallest_sizes, solver_for
 from . import shakes, starts
 from .minima import Minima, bounded_or_all
+from .starts import SlopeStarts
 
 # Work is counted, never timed, so that a seed fixes the result however busy the machine is.
 # The unit is about a microsecond on a current core.
@@ -18,6 +19,9 @@ _BUDGET = 1_150_000
 _STEPS_PER_START = 20
 _ROUND_OVERHEAD = 25_000
 _MEMORY_CELLS = 4_000_000
+
+# The survey of rival minima is skipped if this share of the starts reached the best one.
+_SURVEY_STARTS, _UNRIVALLED_SHARE = 64, 0.7
 
 
 def search_groups(
@@ -188,3 +192,24 @@ def _step_cost(solver: Solver, dims: np.ndarray) -> float:
         width += solver.problem.n_own
         return len(dims) * (2 + n_entities * (per_entity + 0.014 * width**2 + 0.001 * n_periods))
     return len(dims) * (0.08 * n_periods**2 * (dims.max() > 0) + n_entities * per_entity) + 2
+
+
+def may_have_rivals(minima: Minima) -> bool:
+    """A best minimum that nearly every start reaches leaves little room for one."""
+    return minima.recurrences < _UNRIVALLED_SHARE * minima.n_starts and minima.has_rival(within=3)
+
+
+def survey(solver: Solver, dims: np.ndarray) -> Batch:
+    """A second look for rival minima, which neither the seed nor the entities' names can change.
+
+    It is a short search with a fixed seed, on the entities lined up by their data.
+    """
+    order = solver.problem.order
+    lined_up, rng = solver_for(solver.problem.subsample(order)), np.random.default_rng(0)
+    lined_up.maxiter = solver.maxiter
+    slopes = SlopeStarts(lined_up.problem, dims, rng)
+    slopes.add_pooled_minima()
+    found = search_groups(lined_up, dims, slopes, _SURVEY_STARTS, rng, lambda: None).batch
+    back = np.argsort(order)
+    by_entity = ("labels", "scores", "distances", "leverage")
+    return found._replace(**{name: getattr(found, name)[..., back] for name in by_entity})

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import panelsub as ps
-from panelsub.estimators.least_squares import weak_factors
+from panelsub.estimators.least_squares.inference import weak_factors
 from panelsub.exceptions import InputError, WeakFactorWarning
 from panelsub.subspace.weak_factors import Comparison
 

@@ -9,9 +9,9 @@ from short_panels import dynamic, fit, static
 import panelsub as ps
 from panelsub import exceptions as ex
 from panelsub.likelihood import fitting
+from panelsub.likelihood.inference import gaps
+from panelsub.likelihood.inference.curvature import polish
 from panelsub.likelihood.kernel.maximise import maximise
-from panelsub.likelihood.uncertainty import gaps
-from panelsub.likelihood.uncertainty.curvature import polish
 from panelsub.selection.automatic import choose
 
 ONE = {"n_groups": 1, "dims": 1}

@@ -11,9 +11,9 @@ from statsmodels.multivariate.factor import Factor
 import panelsub as ps
 from panelsub._running import Runner
 from panelsub.likelihood import fitting
+from panelsub.likelihood.inference import influence
+from panelsub.likelihood.inference.gaps import unaccounted_lags
 from panelsub.likelihood.search.error_choice import serial_statistic
-from panelsub.likelihood.uncertainty import influence
-from panelsub.likelihood.uncertainty.gaps import unaccounted_lags
 from panelsub.numerics.dynamics import Dynamics
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.search import Controls

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from panelsub._thresholds import EXACT_FIT, SHORT_PANEL, SMALL_GROUPS, STRICT_LEVEL
+from panelsub.core.record import Inference
 from panelsub.diagnostics.fitted import Fitted
 from panelsub.diagnostics.quadratic import serial_statistic
 from panelsub.diagnostics.refitted import fitted_of
 from panelsub.inference.half_samples import sampled_rows
 from panelsub.inference.linear import LinearFit
+from panelsub.inference.resampling import Draws
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
 from panelsub.subspace import covariance, departures
@@ -128,3 +130,29 @@ class Assessment:
         structure = self.fit.solution.structure
         per_period = sum(structure.ranks) + structure.effects.group_time * structure.n_groups
         return self.is_classified and per_period > SMALL_GROUPS * len(self.panel.y)
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """A correction of the slopes' bias."""
+
+    bias: np.ndarray
+    name: str | None
+    label: str
+    draws: Draws | None = None
+    converged: bool = True
+
+    @classmethod
+    def analytic(cls, case: Assessment) -> Correction:
+        label = "analytic, dynamic" if case.analytic.predetermined_lags else "analytic"
+        return cls(case.analytic_bias, "analytic", label)
+
+    def applied_to(self, inference: Inference) -> Inference:
+        wild = {} if self.draws is None else {"wild": self.draws.params}
+        return replace(
+            inference,
+            params=inference.params - self.bias,
+            bias_correction=self.name,
+            bias_label=self.label,
+            draws={**wild, **inference.draws},
+        )

@@ -21,8 +21,7 @@ from panelsub.subspace.search.fitting import refit
 from panelsub.subspace.subsets import SubsetFits
 
 from ..options import Options
-from .assessment import Assessment
-from .correction import Correction
+from .assessment import Assessment, Correction
 
 _PAIRS_PER_ROUND, _MOST_PAIRS = 10, 100
 

@@ -9,13 +9,12 @@ import numpy as np
 from panelsub import exceptions as ex
 from panelsub._messages import Caution, listing
 from panelsub._thresholds import OVERFIT_SHARE, SMALL_SAMPLE, WEAK_FACTOR
-from panelsub.core.cautions import count_failed, failed_draws
+from panelsub.core.cautions import count_failed, failed_draws, origin_cautions
 from panelsub.core.intervals import USE_AUTO, rival_remedy
-from panelsub.core.origin import origin_cautions
 from panelsub.core.record import slope_names
 from panelsub.panel import PanelData
 from panelsub.subspace import covariance, fragility
-from panelsub.subspace.constants import added_constants
+from panelsub.subspace.fragility import added_constants
 from panelsub.subspace.linearisation import Linearisation
 
 from ..options import Options

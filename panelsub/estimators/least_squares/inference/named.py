@@ -21,9 +21,8 @@ from panelsub.subspace.bootstrap import Estimator, FlippedResiduals
 from panelsub.subspace.jackknife import jackknife_bias
 
 from ..options import Options
-from .assessment import Assessment
+from .assessment import Assessment, Correction
 from .automatic import automatic_inference
-from .correction import Correction
 
 
 def infer(

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from panelsub._messages import Caution
-from panelsub._thresholds import GUARDED_SHARE, TESTED_SHARE, WARNING_LEVEL
+from panelsub._thresholds import (
+    GUARDED_SHARE,
+    SAMPLED_CELLS,
+    SAMPLED_PER_GROUP,
+    SCREENED_STRIDE,
+    TESTED_SHARE,
+    USUAL_CRITICAL,
+    WARNING_LEVEL,
+)
 from panelsub.core.intervals import with_added_variance
 from panelsub.core.record import Inference, slope_names
 from panelsub.exceptions import WeakFactorWarning
@@ -20,12 +28,10 @@ from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search.fitting import refit
 from panelsub.subspace.weak_factors import Comparison, compare
 
-from .inference.assessment import Assessment
-from .record import Guard, LeastSquaresRecord
+from ..record import Guard, LeastSquaresRecord
+from .assessment import Assessment
 
 WEAK_FACTORS = "weak factors"  # in Inference.allows_for
-# A large panel is screened on a part: a twentieth, but this many cells and members of each group.
-_LONGEST_STRIDE, _FEWEST_CELLS, _FEWEST_PER_GROUP = 20, 30_000, 200
 
 
 def screened_test(case: Assessment) -> Comparison | None:
@@ -63,7 +69,7 @@ def cautions(data: PanelData, record: LeastSquaresRecord, plain: np.ndarray) -> 
         np.abs(defactored - inference.params) / np.where(bse > 0, bse, np.inf)
     )
     # If the defactored slope is the truth, the interval misses it at this distance.
-    if distances.max() <= 1.96:
+    if distances.max() <= USUAL_CRITICAL:
         return
     column = distances.argmax()
     if record.bias_bounds is not None:
@@ -106,9 +112,9 @@ def _compare_part(case: Assessment, rows: np.ndarray) -> Comparison | None:
 def _screened_rows(fit: Linearisation) -> np.ndarray:
     """Every m-th entity of each group, in an order that ignores their names."""
     order = fit.solution.problem.order
-    stride, rows = min(fit.nobs // _FEWEST_CELLS, _LONGEST_STRIDE), []
+    stride, rows = min(fit.nobs // SAMPLED_CELLS, SCREENED_STRIDE), []
     for members in fit.tangent.members:
-        step = max(min(stride, members.sum() // _FEWEST_PER_GROUP), 1)
+        step = max(min(stride, members.sum() // SAMPLED_PER_GROUP), 1)
         rows.append(order[members[order]][step // 2 :: step])
     return np.concatenate(rows)
 

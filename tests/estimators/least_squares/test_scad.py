@@ -3,7 +3,7 @@ import pytest
 from pytest import approx
 
 import panelsub as ps
-from panelsub.estimators.least_squares.scad.path import threshold
+from panelsub.subspace.scad import threshold
 
 
 @pytest.fixture

@@ -9,13 +9,14 @@ import numpy as np
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
-from panelsub.subspace.engine.batch import Batch
-from panelsub.subspace.engine.descent import converge_one, settle, solver_for
-from panelsub.subspace.engine.problem import Problem, prepare
-from panelsub.subspace.engine.solution import Solution, leading_part
-from panelsub.subspace.engine.tangent import Tangent, errors
-from panelsub.subspace.linearisation import Linearisation
-from panelsub.subspace.search.fitting import complete, fit, refit
+
+from .engine.batch import Batch
+from .engine.descent import converge_one, settle, solver_for
+from .engine.problem import Problem, prepare
+from .engine.solution import Solution, leading_part
+from .engine.tangent import Tangent, errors
+from .linearisation import Linearisation
+from .search.fitting import complete, fit, refit
 
 _PATH_LENGTH = 40
 

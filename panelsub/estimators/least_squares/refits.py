@@ -1,4 +1,4 @@
-"""The statistics behind ``test_placebo`` and ``test_equal_slopes``. Works on arrays only."""
+"""What results fit again from their record: for influence, placebos and equal slopes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy import stats
 from panelsub._running import Runner
 from panelsub.core.record import GroupedRecord
 from panelsub.inference.half_samples import resample
-from panelsub.inference.linear import Clustered
+from panelsub.inference.linear import Clustered, LinearFit
 from panelsub.inference.sandwich import wald_statistic
 from panelsub.numerics.panel import Panel
 from panelsub.numerics.search import Controls
@@ -23,6 +23,8 @@ from panelsub.subspace.engine.solution import Solution
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search import fitting
 from panelsub.subspace.subsets import SubsetFits
+
+from .record import LeastSquaresRecord
 
 _QUICK = Controls(tol=1e-4, maxiter=200)
 
@@ -124,3 +126,16 @@ def _differences(estimated: np.ndarray) -> np.ndarray:
     identity = np.eye(estimated.size).reshape(*estimated.shape, -1)
     rows = [np.diff(identity[groups, a], axis=0) for a, groups in enumerate(estimated.T)]
     return np.concatenate(rows)
+
+
+def linear_fit(panel: Panel, record: LeastSquaresRecord) -> LinearFit:
+    """The linear fit behind ``get_influence``."""
+    if record.penalty is None:
+        return linearised(panel, record).as_linear(panel)
+    # The slopes that the penalty dropped stay at zero, whichever entity is left out.
+    params = record.estimate.params
+    kept = np.flatnonzero(params)
+    panel, estimate = panel.take_regressors(kept), replace(record.estimate, params=params[:, kept])
+    fit = linearised(panel, replace(record, estimate=estimate)).as_linear(panel)
+    chosen = np.eye(params.size)[:, kept]
+    return replace(fit, to_user=chosen @ fit.to_user, from_user=fit.from_user @ chosen.T)

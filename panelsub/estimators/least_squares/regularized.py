@@ -8,11 +8,11 @@ import numpy as np
 
 from panelsub.core.record import arrays_of
 from panelsub.exceptions import InputError
+from panelsub.subspace.scad import fit_scad
 
-from ..options import Options
-from ..pipeline import Estimated, conclude, linearise
-from ..record import LeastSquaresRecord
-from .path import fit_scad
+from .options import Options
+from .pipeline import Estimated, conclude, linearise
+from .record import LeastSquaresRecord
 
 
 def conclude_penalised(

@@ -11,11 +11,14 @@ import numpy as np
 from panelsub._thresholds import MOST_JACKKNIFED_ENTITIES
 
 from ..kernel.hessian import scores
-from ..kernel.likelihood import objective
+from ..kernel.likelihood import objective, posterior
+from ..kernel.maximise import Maximum
+from ..kernel.sample import Sample
 from .curvature import Curvature
 
 # In standard errors: far above rounding, and far below the scale on which the curvature changes.
 _STEP = 1e-4
+_BLOCK_CELLS = 1_000_000
 
 
 class Influence(NamedTuple):
@@ -73,3 +76,19 @@ def jackknife_moves(
         moves[:, a] += np.concatenate(changes) / length
         tick()
     return moves
+
+
+def whitened_regressors(sample: Sample, fit: Maximum) -> np.ndarray:
+    """``(p, N, T)``: each entity's regressors times a root of its likeliest group's precision.
+
+    They are those of the generalised least-squares regression that the likelihood behaves like.
+    Their squares say how the information is shared among the entities, which decides the degrees
+    of freedom. They leave out what the other parameters take, which all entities lose alike.
+    """
+    parameters, parts = fit.parameters, []
+    moments = fit.form.moments(parameters)
+    for block in sample.split(_BLOCK_CELLS // sample.y.shape[1] ** 2):
+        state = posterior(fit.form, parameters, moments, block)
+        own = state.inverses.roots[state.probabilities.argmax(axis=0), block.patterns.by_entity]
+        parts.append(own @ block.x.T * np.sqrt(block.weights)[:, None, None])
+    return np.concatenate(parts).transpose(2, 0, 1)

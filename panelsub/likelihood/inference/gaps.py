@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelsub._thresholds import LONGEST_EMPTY_STRETCH
 from panelsub.numerics.panel import Panel
 
 from ..kernel.maximise import Maximum, maximise
@@ -23,7 +24,6 @@ from ..search.subspaces import row_means
 from .curvature import Curvature
 from .influence import influence
 
-_LONGEST_GAP = 10
 _LONGEST_STEP, _MOST_STEPS = 0.06, 12
 
 
@@ -47,7 +47,9 @@ def unaccounted_lags(panel: Panel, params: np.ndarray) -> np.ndarray:
     means = row_means(news.T, observed.T)
     excess = ((news - means) * observed).cumsum(axis=1) / (observed.cumsum(axis=1) + 1)
 
-    places = np.r_[0, np.minimum(np.diff(panel.times), _LONGEST_GAP + steps.max()).cumsum()]
+    places = np.r_[
+        0, np.minimum(np.diff(panel.times), LONGEST_EMPTY_STRETCH + steps.max()).cumsum()
+    ]
     first = observed.argmax(axis=1)
     initial = lags[:, np.arange(len(first)), first]
     rebuilt = np.zeros((places[-1] + 1, len(first)))

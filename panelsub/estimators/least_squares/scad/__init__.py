@@ -1,1 +1,0 @@
-"""Ando and Bai's penalised estimator."""
