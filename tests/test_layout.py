@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from panelsub.saving.registry import ESTIMATORS
+
 PACKAGE = Path(__file__).parents[1] / "panelsub"
 FILES = sorted(PACKAGE.rglob("*.py"))
 FOUNDATIONS = {"exceptions", "_files", "_messages", "_running", "_thresholds", "_version"}
@@ -83,6 +85,14 @@ def test_there_are_no_import_circles():
         for module, path in modules.items()
     }
     assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
+
+
+@pytest.mark.parametrize("name", sorted(ESTIMATORS))
+def test_results_descend_in_one_line_through_the_core(name):
+    results = ESTIMATORS[name]._results_class
+    homes = (results.__module__.rpartition(".")[0], "panelsub.core", "statsmodels")
+    for kind in results.__mro__[:-1]:
+        assert len(kind.__bases__) == 1 and kind.__module__.startswith(homes), kind
 
 
 def test_every_package_is_listed_for_installation():

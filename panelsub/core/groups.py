@@ -59,7 +59,7 @@ class GroupResults(SpecificationTests):
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """The candidates compared, best first, if any of the structure was chosen from the data.
+        """The candidates, best first, if the structure or C-Lasso's penalty was chosen.
 
         If the fit is of a later row, the summary says why.
         """

@@ -144,12 +144,16 @@ def test_the_results_class_loads_as_statsmodels_users_expect(small, tmp_path):
         assert load(tmp_path / "fit").params.equals(res.params)
 
 
+def stored_objects(version):
+    if int(pd.__version__.split(".")[0]) < 3:
+        pytest.skip("The pickle holds frames that pandas 3 wrote.")
+    return pickle.loads((STORED / f"version{version}_objects.pickle").read_bytes())
+
+
 @pytest.fixture
 def released():
     """Objects of every public kind, pickled by the first release, and what they printed then."""
-    if int(pd.__version__.split(".")[0]) < 3:
-        pytest.skip("The pickle holds frames that pandas 3 wrote.")
-    return pickle.loads((STORED / "version1_objects.pickle").read_bytes())
+    return stored_objects(1)
 
 
 def test_pickled_results_and_tables_print_as_they_did(released):
@@ -174,6 +178,21 @@ def test_pickled_models_give_the_numbers_that_they_gave(released):
         assert res.params.to_numpy() == approx(fits[name].params.to_numpy(), rel=1e-6)
         assert res.bse.to_numpy() == approx(fits[name].bse.to_numpy(), rel=1e-6, nan_ok=True)
     assert fits["known"].model.fit().ssr == approx(fits["known"].ssr)
+
+
+def test_pickled_models_of_every_estimator_fit_like_new_ones():
+    stored = stored_objects(2)
+    assert len(stored["models"]) == 6
+    for name, old in stored["models"].items():
+        build, arguments = getattr(ps, name).from_formula, stored["arguments"][name]
+        new = build(old.formula, stored["data"], "state", "year", **arguments)
+        assert old.fit(cov_type="cluster").conf_int().equals(new.fit(cov_type="cluster").conf_int())
+
+
+def test_pickled_tests_and_sensitivities_print_as_they_did():
+    stored = stored_objects(2)
+    assert {name: repr(table) for name, table in stored["tables"].items()} == stored["printed"]
+    assert isinstance(stored["tables"]["sensitivity"], ps.Sensitivity)
 
 
 def test_old_pickles_open_before_the_package_is_imported():
