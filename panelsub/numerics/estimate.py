@@ -27,3 +27,8 @@ class GroupedEstimate(Estimate):
     determined: np.ndarray  # (k, T), whether the group's factors and effects are known then
     # (N, paths): each entity's coefficients on trends and observed factors, which add to the fit.
     path_slopes: np.ndarray | None = None
+
+    @property
+    def paths(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each group does over time, from which a refit starts."""
+        return self.time_effects, self.factors

@@ -62,9 +62,10 @@ class Estimator:
         correction: AnalyticBias | None,
         controls: Controls,
     ) -> Estimator:
-        paths = (estimate.time_effects, estimate.factors)
         structure, labels, params = fit.solution.structure, estimate.labels, estimate.params
-        return cls(structure, labels, params, paths, reassign, correction, controls, fit.free)
+        return cls(
+            structure, labels, params, estimate.paths, reassign, correction, controls, fit.free
+        )
 
     def __call__(
         self, panel: Panel, rows: np.ndarray, rng: np.random.Generator

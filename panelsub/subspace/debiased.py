@@ -46,7 +46,7 @@ class Debiased:
         net = replace(panel.take_regressors(np.arange(0)), y=left)
         # Without gaps the factors are an eigenproblem. With them, stay in the fit's own basin.
         first = in_user_units(fit)
-        paths = None if problem.cell_weights is None else (first.time_effects, first.factors)
+        paths = None if problem.cell_weights is None else first.paths
         second = refit(net, solution.structure, solution.labels, np.empty(0), None, controls, paths)
         self.converged &= second.converged
         self.errors = Linearisation(second).errors * (second.problem.y_scale / problem.y_scale)

@@ -1,13 +1,23 @@
-"""From the engine's whitened units back to the user's."""
+"""Between the engine's whitened units and the user's."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from panelsub.numerics.estimate import GroupedEstimate
+from panelsub.numerics.panel import Panel
+from panelsub.numerics.search import Controls
+from panelsub.numerics.structure import Structure
 
 from .engine.problem import coefficients
 from .linearisation import Linearisation
+from .search.fitting import refit
+
+
+def in_engine_units(panel: Panel, structure: Structure, estimate: GroupedEstimate) -> Linearisation:
+    """The least-squares fit that starts from an estimate and keeps its groups."""
+    labels, params = estimate.labels, estimate.params
+    return Linearisation(refit(panel, structure, labels, params, None, Controls(), estimate.paths))
 
 
 def in_user_units(fit: Linearisation) -> GroupedEstimate:

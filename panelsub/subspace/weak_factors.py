@@ -16,14 +16,13 @@ from panelsub._thresholds import EXACT_FIT, TESTED_SHARE
 from panelsub.inference.sandwich import cluster_sums, positive_part
 from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
-from panelsub.numerics.search import Controls
 from panelsub.numerics.structure import Structure
 
 from .bias import AnalyticBias, default_bias_lags
 from .engine.tangent import Tangent
+from .estimate import in_engine_units
 from .linearisation import Linearisation, ParameterCount
 from .regressor_factors import regressor_factors
-from .search.fitting import refit
 
 
 class Defactored(Linearisation):
@@ -155,11 +154,9 @@ def compare_recorded(
     panel: Panel, structure: Structure, estimate: GroupedEstimate
 ) -> Comparison | None:
     """The test, for the least-squares fit that starts from an estimate and keeps its groups."""
-    paths = (estimate.time_effects, estimate.factors)
-    solution = refit(panel, structure, estimate.labels, estimate.params, None, Controls(), paths)
     lags = default_bias_lags(panel.y.shape[1]) if panel.dynamics.past else 0
     bias = AnalyticBias(lags, implied_feedback=not panel.dynamics.nonlinear)
-    return compare(Linearisation(solution), panel, TESTED_SHARE, bias)
+    return compare(in_engine_units(panel, structure, estimate), panel, TESTED_SHARE, bias)
 
 
 def _entity_scores(fit: Linearisation, errors: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from panelsub.subspace import covariance
 from panelsub.subspace.bias import AnalyticBias, default_bias_lags
 from panelsub.subspace.engine.problem import prepare
 from panelsub.subspace.engine.solution import Solution
+from panelsub.subspace.estimate import in_engine_units
 from panelsub.subspace.linearisation import Linearisation
 from panelsub.subspace.search import fitting
 from panelsub.subspace.subsets import SubsetFits
@@ -27,17 +28,6 @@ from panelsub.subspace.subsets import SubsetFits
 from .record import LeastSquaresRecord
 
 _QUICK = Controls(tol=1e-4, maxiter=200)
-
-
-def linearised(panel: Panel, record: GroupedRecord) -> Linearisation:
-    """The recorded fit, in the engine's form again."""
-    estimate = record.estimate
-    paths = (estimate.time_effects, estimate.factors)
-    return Linearisation(
-        fitting.refit(
-            panel, record.structure, estimate.labels, estimate.params, None, Controls(), paths
-        )
-    )
 
 
 def _search(
@@ -131,11 +121,11 @@ def _differences(estimated: np.ndarray) -> np.ndarray:
 def linear_fit(panel: Panel, record: LeastSquaresRecord) -> LinearFit:
     """The linear fit behind ``get_influence``."""
     if record.penalty is None:
-        return linearised(panel, record).as_linear(panel)
+        return in_engine_units(panel, record.structure, record.estimate).as_linear(panel)
     # The slopes that the penalty dropped stay at zero, whichever entity is left out.
     params = record.estimate.params
     kept = np.flatnonzero(params)
     panel, estimate = panel.take_regressors(kept), replace(record.estimate, params=params[:, kept])
-    fit = linearised(panel, replace(record, estimate=estimate)).as_linear(panel)
+    fit = in_engine_units(panel, record.structure, estimate).as_linear(panel)
     chosen = np.eye(params.size)[:, kept]
     return replace(fit, to_user=chosen @ fit.to_user, from_user=fit.from_user @ chosen.T)

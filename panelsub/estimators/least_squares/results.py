@@ -29,6 +29,7 @@ from panelsub.report.plots.loadings import draw_loadings
 from panelsub.report.plots.membership import draw_membership
 from panelsub.selection.plots import draw_choice
 from panelsub.subspace.covariance import heteroskedastic
+from panelsub.subspace.estimate import in_engine_units
 from panelsub.subspace.weak_factors import Comparison
 
 from .inference.weak_factors import bounds_table
@@ -44,7 +45,7 @@ from .methods import (
 from .objective_plot import draw_objective
 from .pooled import Subspace, group_subspaces, loadings_when_pooled
 from .record import LeastSquaresRecord
-from .refits import PlaceboStatistic, equal_slopes, linear_fit, linearised
+from .refits import PlaceboStatistic, equal_slopes, linear_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +94,8 @@ class PanelResults(GroupResults):
         if cov is None and self.cov_type == "HC1":
             cov = record.inference.cov
         if cov is None:
-            cov = heteroskedastic(linearised(arrays_of(self._data), record), True)
+            fit = in_engine_units(arrays_of(self._data), record.structure, record.estimate)
+            cov = heteroskedastic(fit, True)
         return self._by_slope(np.sqrt(np.diag(cov)), "bse_asymptotic").where(self.params.notna())
 
     @property

@@ -87,7 +87,7 @@ class LeastSquares:
             before.params,
             rng if self.known is None else None,
             Controls(tol=1e-5, maxiter=100),
-            (before.time_effects, before.factors),
+            before.paths,
         )
         return replace(self, controls=controls, estimate=in_user_units(Linearisation(solution)))
 

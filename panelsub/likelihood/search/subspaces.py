@@ -1,4 +1,8 @@
-"""Rough least-squares subspaces of rows with gaps, from which the likelihood is started."""
+"""Rough least-squares subspaces of rows with gaps, from which the likelihood is started.
+
+They come from one pass over pairwise moments, and not from the least-squares engine. The history
+that predicts an entity's loadings is built on them, so other subspaces would give another model.
+"""
 
 from __future__ import annotations
 

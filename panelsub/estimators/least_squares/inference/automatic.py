@@ -79,7 +79,7 @@ def _correction(case: Assessment, options: Options, cov: np.ndarray) -> Correcti
 def _missed_bias(case: Assessment, options: Options, cov: np.ndarray) -> Draws | None:
     """The corrected slopes of pairs of wild draws, whose truth is the least-squares estimate."""
     rows, whole, solution = sampled_rows(case.linear), case.estimate, case.fit.solution
-    panel, paths = case.panel.take_entities(rows), (whole.time_effects, whole.factors)
+    panel, paths = case.panel.take_entities(rows), whole.paths
     moves = (
         np.random.default_rng(0) if case.is_classified and len(rows) < len(whole.labels) else None
     )

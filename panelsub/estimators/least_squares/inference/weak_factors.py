@@ -98,11 +98,10 @@ def _compare(case: Assessment, least_share: float) -> Comparison | None:
 
 def _compare_part(case: Assessment, rows: np.ndarray) -> Comparison | None:
     solution, panel = case.fit.solution, case.panel.take_entities(rows)
-    paths = (case.estimate.time_effects, case.estimate.factors)
     try:
         part = refit(
             panel, solution.structure, solution.labels[rows], solution.params, None,
-            Controls(tol=1e-4, maxiter=50), paths,
+            Controls(tol=1e-4, maxiter=50), case.estimate.paths,
         )  # fmt: skip
     except np.linalg.LinAlgError:  # The part lacks a rare regressor.
         return _compare(case, TESTED_SHARE)
