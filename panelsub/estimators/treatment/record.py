@@ -76,8 +76,8 @@ def conclude(
     resid[cells.entity, cells.period] = cells.values - mean.values[0] * treated
 
     probabilities = imputation.restored(fit.probabilities.T)
-    labels = probabilities.argmax(axis=1)
-    order = largest_first(labels, probabilities.shape[1], ties_by_label=True)
+    likeliest = probabilities.argmax(axis=1)
+    order = largest_first(likeliest, probabilities.shape[1], ties_by_label=True)
     inference = Inference(
         params=params,
         cov=cov,
@@ -94,7 +94,8 @@ def conclude(
     spent = len(params) + n_entities + n_periods - 1
     if imputation.dims is not None:
         ranks = np.array(imputation.dims)
-        spent += int(ranks[labels].sum() + (ranks + 1) @ (n_periods - 1 - ranks)) - (n_periods - 1)
+        loadings, paths = ranks[likeliest].sum(), (ranks + 1) @ (n_periods - 1 - ranks)
+        spent += int(loadings + paths) - (n_periods - 1)
     return TreatmentRecord(
         title="Treatment Effects",
         estimate=Estimate(params=params[None], resid=resid),
