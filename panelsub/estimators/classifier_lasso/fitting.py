@@ -8,11 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelsub._messages import Caution, listing
-from panelsub._thresholds import (
-    DOUBTFUL_SHARE_BY_SLOPES,
-    MOST_LASSO_GROUPS,
-    USUAL_LEVEL,
-)
+from panelsub._thresholds import DOUBTFUL_SHARE_BY_SLOPES, MOST_LASSO_GROUPS, USUAL_LEVEL
 from panelsub.core.cautions import failed_draws, recorded, set_aside_cautions, uncorrected_lag
 from panelsub.core.intervals import (
     USE_AUTO,
@@ -21,9 +17,7 @@ from panelsub.core.intervals import (
     without_lone_errors,
 )
 from panelsub.core.record import ESTIMATED_GROUPS, SELECTED_GROUPS, arrays_of, slope_names
-from panelsub.diagnostics.fitted import GroupPaths
 from panelsub.diagnostics.procedures import NotValid, Settings, slope_homogeneity
-from panelsub.diagnostics.refitted import LeastSquaresRefit
 from panelsub.exceptions import (
     AbsorbedRegressorError,
     CollinearityError,
@@ -43,6 +37,7 @@ from .inference import Options, as_linear, doubtful_share, in_user_units, infer,
 from .moments import Moments, Within
 from .results import LassoRecord
 from .search import Candidates, PostLasso, best_of, post_lasso, search
+from .ungrouped import with_common_slopes
 
 _CHECKING_DRAWS = 99
 
@@ -78,7 +73,8 @@ def fit_groups(
         raise StructureError(
             f"The model has {spent} parameters for {within.nobs} observations. Use fewer factors."
         )
-    structure, linear = _structure(estimate), as_linear(panel, within, estimate)
+    structure = Structure((r,) * n_groups, None, Effects(entity=True, group_slopes=True))
+    linear = as_linear(panel, within, estimate)
     params = reported_params(fit, labels[None], options.procedure)[0]
     inference = infer(data, linear, structure, estimate, params, (spec.penalty, penalty), options)
     record = LassoRecord(
@@ -119,11 +115,6 @@ def _post_lasso(
     return fit, in_user_units(panel, fit, labels)
 
 
-def _structure(estimate: GroupedEstimate) -> Structure:
-    n_groups, _, n_factors = estimate.factors.shape
-    return Structure((n_factors,) * n_groups, None, Effects(entity=True, group_slopes=True))
-
-
 def _choose(
     data: PanelData, within: Within, found: list[Candidates], options: Options
 ) -> tuple[Candidates, list[str]]:
@@ -150,9 +141,7 @@ def _common_slopes_pvalue(
     """After Bai's estimator, started from this one. NaN if the test is not valid for the panel."""
     awkward = data.regressors[data.transformed_lags[0]] if data.transformed_lags else None
     settings = Settings(_CHECKING_DRAWS, options.rng, options.runner, awkward)
-    refit = LeastSquaresRefit(_structure(estimate), True, GroupPaths.of(estimate))
-    rows = np.arange(len(data.y))
-    common = refit.with_common_slopes(paths_differ=False)(arrays_of(data), rows, options.rng)
+    common = with_common_slopes(arrays_of(data), estimate, options.rng)
     try:
         return slope_homogeneity(common, settings, robust).pvalue
     except NotValid:

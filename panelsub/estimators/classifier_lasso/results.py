@@ -15,31 +15,15 @@ from panelsub.diagnostics.fitted import Fitted
 from panelsub.diagnostics.placebo import Statistic
 from panelsub.inference.linear import LinearFit
 from panelsub.inference.nuisance import Nuisance
-from panelsub.numerics.panel import Panel
 
 from .inference import Significance, as_linear
-from .moments import Moments, Within, settle_own_slopes, with_constant
+from .moments import Within, with_constant
+from .ungrouped import OwnSlopes, with_common_slopes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LassoRecord(GroupedRecord):
     penalty: float | None
-
-
-@dataclass(frozen=True, eq=False)
-class _OwnSlopes:
-    """For the tests: the model in which each entity has its own slopes, which needs no groups."""
-
-    factors: np.ndarray  # (T, r)
-
-    def during(self, periods: np.ndarray) -> _OwnSlopes:
-        return _OwnSlopes(self.factors[periods])
-
-    def __call__(self, panel: Panel, rows: object = None, rng: object = None) -> Fitted:
-        within = Within.of(panel)
-        moments = settle_own_slopes(Moments(within, self.factors[None]))
-        slopes, factors = within.to_params(moments.own_slopes()[0]), moments.factors[0]
-        return Fitted.ungrouped(panel, slopes, factors.T, _OwnSlopes(factors))
 
 
 class ClassifierLassoResults(GroupResults):
@@ -114,7 +98,12 @@ class ClassifierLassoResults(GroupResults):
     def _fitted(self) -> Fitted:
         if not self._slopes_differ:
             return super()._fitted()
-        return _OwnSlopes(self._record.estimate.factors[0])(arrays_of(self._data))
+        return OwnSlopes(self._record.estimate.factors[0])(arrays_of(self._data))
+
+    def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
+        if not self._slopes_differ:
+            return self._fitted()
+        return with_common_slopes(arrays_of(self._data), self._record.estimate, rng)
 
     def _linear_fit(self) -> LinearFit:
         panel = arrays_of(self._data)

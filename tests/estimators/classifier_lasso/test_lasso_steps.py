@@ -1,11 +1,20 @@
-"""The array code against general-purpose optimisers."""
+"""The array code against general-purpose optimisers and brute force."""
+
+from dataclasses import replace
 
 import numpy as np
+import pytest
+import statsmodels.api as sm
 from pytest import approx
 from scipy.optimize import minimize
 
+import panelsub as ps
+from panelsub.core.record import arrays_of
+from panelsub.estimators.classifier_lasso.inference import projected_regressors
 from panelsub.estimators.classifier_lasso.moments import Within, with_own_slopes
 from panelsub.estimators.classifier_lasso.penalised import Losses, best_centre
+from panelsub.estimators.classifier_lasso.ungrouped import with_common_slopes
+from panelsub.numerics.estimate import GroupedEstimate
 from panelsub.numerics.panel import Panel
 
 
@@ -31,3 +40,42 @@ def test_one_step_reaches_the_minimum_of_its_convex_problem(rng):
     assert objective(ours) <= objective(theirs)
     assert ours == approx(theirs, abs=2e-3)
     assert 0 < (shrunk.distance == 0).sum() < n_entities
+
+
+def test_the_projection_is_exact_in_a_rotating_panel(rng):
+    """Entities overlap little, so projecting off each side in turn would take very many rounds."""
+    n_entities, n_periods = 48, 20
+    since_entry = np.arange(n_periods) - np.arange(n_entities)[:, None] % 16
+    observed = (since_entry >= 0) & (since_entry < 5)
+    y, x = np.where(observed, rng.normal(size=(2, *observed.shape)), np.nan)
+    factors, loadings = rng.normal(size=(n_periods, 2)), rng.normal(size=(n_entities, 2))
+    estimate = GroupedEstimate(
+        params=np.zeros((1, 1)),
+        resid=y,
+        labels=np.zeros(n_entities, dtype=int),
+        factors=factors[None],
+        loadings=loadings,
+        entity_effects=np.zeros(n_entities),
+        time_effects=np.zeros((1, n_periods)),
+        determined=np.ones((1, n_periods), dtype=bool),
+    )
+    within = Within.of(Panel(y, x[None]))
+    by_entity = np.kron(np.eye(n_entities), np.c_[factors, np.ones(n_periods)])
+    design = np.hstack([by_entity, np.kron(loadings, np.eye(n_periods))])[observed.ravel()]
+    values = within.values[1][observed]
+    expected = values - design @ np.linalg.lstsq(design, values, rcond=1e-10)[0]
+    assert projected_regressors(within, estimate)[0][observed] == approx(expected, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_common_slopes_reach_the_lower_minimum_if_either_start_leads_there(rng):
+    """On Grunfeld's firms, Bai's objective has a second minimum that is 76% higher."""
+    data = ("invest ~ value + capital", sm.datasets.grunfeld.load_pandas().data, "firm", "year")
+    bai = ps.InteractiveEffectsModel.from_formula(*data, n_factors=1, entity_effects=True).fit()
+    lower, higher = bai.solutions[["value", "capital"]].to_numpy()[:2]
+    lasso = ps.ClassifierLassoModel.from_formula(*data, n_groups=2, n_factors=1).fit()
+    misleading_factors = lasso._record.estimate
+    misleading_slopes = replace(bai._record.estimate, params=higher[None])
+    for estimate in misleading_factors, misleading_slopes:
+        fit = with_common_slopes(arrays_of(bai._data), estimate, rng)
+        assert fit.slopes[0] == approx(lower, abs=1e-3)

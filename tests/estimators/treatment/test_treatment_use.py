@@ -166,3 +166,16 @@ def test_any_pattern_of_spells_and_gaps_gives_finite_effects(seed):
     res = law.fit(["shrinkage", "least_squares"][seed % 2])
     assert (np.abs(res.params - [3, 1]) < 4 * res.bse).all()
     assert np.isfinite(res.event_study()[["effect", "std_err"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("method", ["shrinkage", "least_squares"])
+def test_the_errors_of_a_binary_outcome_do_not_depend_on_the_names(method, rng):
+    """Mirrored paths have equal sums of squares, and must fall in the same folds all the same."""
+    half = rng.integers(2, size=(30, 8))
+    y, law = np.vstack([half, 1 - half]), np.zeros((60, 8, 1))
+    law[::10, 6:] = 1
+    first, second = (
+        ps.TreatmentEffectModel(y[rows], law[rows], n_groups=1, dims=0).fit(method).bse
+        for rows in (np.arange(60), rng.permutation(60))
+    )
+    assert first.to_numpy() == approx(second.to_numpy(), rel=1e-6)
