@@ -35,8 +35,8 @@ class LeastSquaresRefit:
         effects = replace(structure.effects, group_slopes=False)
         start = replace(start, params=start.params[start.labels].mean(axis=0, keepdims=True))
         if not paths_differ:
-            # Without their slopes nothing tells the groups apart: this is Bai's (2009) model.
-            structure = replace(structure, dims=structure.dims[:1])
+            # Without their slopes nothing tells the groups apart.
+            structure = replace(structure, dims=(0,))
             start = GroupPaths(
                 start.params, 0 * start.labels, start.factors[:1], start.time_effects[:1]
             )
