@@ -19,24 +19,39 @@ from .search import post_lasso
 def with_common_slopes(
     panel: Panel, estimate: GroupedEstimate, rng: np.random.Generator
 ) -> Fitted | None:
-    """Bai's (2009) estimator, or None if the panel does not determine it.
+    """The within estimator or, with factors, Bai's (2009). None if that cannot be fitted.
 
-    With factors its objective has local minima. So it starts from the mean of the entities' slopes
-    and from the slopes that best fit the estimate's factors, and keeps the better fit.
+    Bai's objective has local minima. So it starts from the mean of the entities' slopes and from
+    the slopes that best fit the estimate's factors, and keeps the better fit.
     """
     factors, one_group = estimate.factors[:1], 0 * estimate.labels
-    starts = [estimate.params[estimate.labels].mean(axis=0, keepdims=True)]
-    if n_factors := factors.shape[2]:
-        within = Within.of(panel)
-        pooled = post_lasso(Moments(within, factors), one_group[None], 1, maxiter=1)
-        starts.append(within.to_params(pooled.slopes[0]))
-    structure, fits = Structure((n_factors,), None, Effects(entity=True)), []
-    for params in starts:
+    if not factors.size:
+        return _WithinEstimator()(panel)
+    mean = estimate.params[estimate.labels].mean(axis=0, keepdims=True)
+    structure, fits = Structure((factors.shape[2],), None, Effects(entity=True)), []
+    for params in mean, _pooled_slopes(panel, factors):
         start = GroupPaths(params, one_group, factors, estimate.time_effects[:1])
         fit = LeastSquaresRefit(structure, True, start)(panel, np.arange(len(one_group)), rng)
         if fit is not None:
             fits.append(fit)
     return min(fits, key=lambda fit: np.nansum((panel.root_weights * fit.resid) ** 2), default=None)
+
+
+def _pooled_slopes(panel: Panel, factors: np.ndarray) -> np.ndarray:
+    """The ``(1, p)`` least-squares slopes, given entity effects and these ``(1, T, r)`` factors."""
+    within, one_group = Within.of(panel), np.zeros((1, len(panel.y)), dtype=int)
+    return within.to_params(post_lasso(Moments(within, factors), one_group, 1, maxiter=1).slopes[0])
+
+
+class _WithinEstimator:
+    """It has a closed form, so a draw needs no iteration."""
+
+    def during(self, periods: np.ndarray) -> _WithinEstimator:
+        return self
+
+    def __call__(self, panel: Panel, rows: object = None, rng: object = None) -> Fitted:
+        no_factors = np.zeros((1, panel.y.shape[1], 0))
+        return Fitted.ungrouped(panel, _pooled_slopes(panel, no_factors)[0], no_factors[0].T, self)
 
 
 @dataclass(frozen=True, eq=False)
