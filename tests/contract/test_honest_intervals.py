@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from statsmodels.stats import multivariate
 
 import panelsub as ps
 from panelsub import exceptions as ex
@@ -147,3 +148,10 @@ def test_a_trend_in_both_regressor_and_errors_is_warned_of(name, trend, rng):
 def test_a_bare_clustered_fit_counts_its_few_informative_entities(name):
     res = fit(name, "y ~ x + law", with_law(frame(), 3), cov_type="cluster")
     assert res.use_t and res.df_inference.iloc[1] < 2.5
+
+
+def test_a_joint_test_of_means_is_hotellings(rng):
+    y, period_dummies = rng.normal(size=(12, 3)), np.tile(np.eye(3), (12, 1, 1))
+    res = ps.InteractiveEffectsModel(y, period_dummies, n_factors=0).fit(cov_type="auto")
+    ours, theirs = res.f_test(np.eye(3)), multivariate.test_mvmean(y)
+    assert (ours.statistic, ours.pvalue) == approx((theirs.statistic, theirs.pvalue))

@@ -79,3 +79,13 @@ def test_common_slopes_reach_the_lower_minimum_if_either_start_leads_there(rng):
     for estimate in misleading_factors, misleading_slopes:
         fit = with_common_slopes(arrays_of(bai._data), estimate, rng)
         assert fit.slopes[0] == approx(lower, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_without_factors_the_common_slopes_are_those_of_entity_dummies(arrays, rng):
+    y, x = arrays
+    res = ps.ClassifierLassoModel(y, x, n_groups=2).fit()
+    dummies = np.eye(len(y)).repeat(y.shape[1], axis=0)
+    expected = sm.OLS(y.ravel(), np.c_[x.reshape(-1, 2), dummies]).fit().params[:2]
+    fit = with_common_slopes(arrays_of(res._data), res._record.estimate, rng)
+    assert fit.slopes[0] == approx(expected)

@@ -179,3 +179,17 @@ def test_the_errors_of_a_binary_outcome_do_not_depend_on_the_names(method, rng):
         for rows in (np.arange(60), rng.permutation(60))
     )
     assert first.to_numpy() == approx(second.to_numpy(), rel=1e-6)
+
+
+def test_least_squares_spends_the_degrees_of_freedom_of_bais_model():
+    res = model(n_groups=1, dims=2).fit("least_squares", **QUICK)
+    bai = ps.InteractiveEffectsModel.from_formula(
+        "l_homicide ~ post",
+        CASTLE,
+        "sid",
+        "year",
+        n_factors=2,
+        entity_effects=True,
+        time_effects=True,
+    )
+    assert res.df_resid == bai.fit().df_resid
