@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
 
 from panelsub._thresholds import EDGE_POINTS, MOST_REGRESSOR_FACTORS, TRACY_WIDOM
 from panelsub.numerics.linalg import leading_directions
@@ -58,7 +57,7 @@ def _canonical_regressors(fit: Linearisation, panel: Panel) -> np.ndarray:
     effects, observed = additive_tangent(problem, fit.batch), fit.weights > 0
     kept = np.delete(np.linalg.inv(problem.in_levels[1]), problem.dynamics.in_levels().past, axis=1)
     net = np.array([effects.project(x).residual * observed for x in problem.values[1:]])
-    net = np.tensordot(linalg.qr(kept, mode="economic")[0].T, net, axes=1)
+    net = np.tensordot(np.linalg.qr(kept)[0].T, net, axes=1)
     earlier, later = panel.periods_apart(1)
     pairs = np.sqrt(fit.weights[earlier] * fit.weights[later])
     sizes, axes = np.linalg.eigh(_gram(net, fit.weights))

@@ -19,10 +19,9 @@ def draw_responses(
     panel, keys = canvas.one_axes(ax), []
     is_grouped = table.index.nlevels > 1
     for group, rows in table.groupby("group") if is_grouped else [(1, table)]:
-        horizons, colour = rows.index.get_level_values("horizon"), style.colour(group)
-        band = panel.fill_between(
-            horizons, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0
-        )
+        horizons, colour = rows.index.get_level_values("horizon").to_numpy(), style.colour(group)
+        lower, upper = rows[["lower", "upper"]].to_numpy().T
+        band = panel.fill_between(horizons, lower, upper, color=colour, alpha=0.2, linewidth=0)
         (line,) = panel.plot(horizons, rows["response"], **style.line(group, len(rows)))
         keys.append((line, f"group {group}" if is_grouped else "response"))
     panel.axhline(0, color=style.INK, linewidth=0.8)

@@ -276,9 +276,9 @@ def test_serial_correlation_brings_in_its_own_term_of_the_bias(rng):
     common = np.outer(rng.normal(size=60), rng.normal(size=20))
     x, errors = rng.normal(size=(2, 60, 20)).cumsum(axis=2)
     model = ps.InteractiveEffectsModel(x + 9 * common + errors, x + common, n_factors=1)
-    auto = model.fit(**AUTO)
-    assert auto.params.equals(model.fit(cov_type="cluster").params)
-    assert not auto.params.equals(model.fit().params)
+    auto = approx(model.fit(**AUTO).params.item(), rel=1e-10)
+    assert model.fit(cov_type="cluster").params.item() == auto
+    assert model.fit().params.item() != auto
 
 
 def test_a_half_whose_time_effects_run_away_keeps_its_slopes(rng):
