@@ -361,8 +361,6 @@ class GroupResults(SpecificationTests):
         return self._refit().as_fitted(arrays_of(self._data))
 
     def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
-        if not self._slopes_differ:
-            return self._fitted()
         common = self._refit().with_common_slopes(self._paths_differ)
         return common(arrays_of(self._data), np.arange(len(self._data.entities)), rng)
 

@@ -377,7 +377,8 @@ class SpecificationTests(Results):
         raise NotImplementedError
 
     def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
-        return self._fitted()
+        """If ``_slopes_differ``."""
+        raise NotImplementedError
 
     @property
     def _slopes_differ(self) -> bool:
@@ -404,7 +405,11 @@ class SpecificationTests(Results):
         return rows
 
     def _equal_slopes(self, settings: Settings) -> Outcome:
-        return procedures.slope_homogeneity(self._fitted_with_common_slopes(settings.rng), settings)
+        if self._slopes_differ:
+            common = self._fitted_with_common_slopes(settings.rng)
+        else:
+            common = self._fitted()
+        return procedures.slope_homogeneity(common, settings)
 
     def _weak_factors(self) -> Outcome:
         if not self._data.regressors:

@@ -91,18 +91,12 @@ class ClassifierLassoResults(GroupResults):
     def _paths_differ(self) -> bool:
         return False
 
-    @property
-    def _slopes_differ(self) -> bool:
-        return self.n_groups > 1
-
     def _fitted(self) -> Fitted:
         if not self._slopes_differ:
             return super()._fitted()
         return OwnSlopes(self._record.estimate.factors[0])(arrays_of(self._data))
 
     def _fitted_with_common_slopes(self, rng: np.random.Generator) -> Fitted | None:
-        if not self._slopes_differ:
-            return self._fitted()
         return with_common_slopes(arrays_of(self._data), self._record.estimate, rng)
 
     def _linear_fit(self) -> LinearFit:
